@@ -1,0 +1,1 @@
+"""Distribution families, and the functions that draw from them."""

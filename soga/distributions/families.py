@@ -1,0 +1,365 @@
+"""Each family of distributions, once, in standard form: at location 0 and scale 1."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from soga.errors import ModelError
+from soga.forms import INF, UNBOUNDED, Array, Bounds
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+_TINY = 1e-300
+
+Function = Callable[..., Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Functions take the family's shape parameters after their own argument, and broadcast."""
+
+    name: str
+    support: Bounds
+    log_density: Function
+    """Called inside the support only. For a discrete family, the log probability."""
+    shapes: tuple[Bounds, ...] = ()
+    """The range of each shape parameter."""
+
+    def log_likelihood(self, value: Any, scale: Any, *shapes: Any) -> Any:
+        """The log density of `scale` times a draw, anywhere."""
+        low, high = self.support
+        scale = np.maximum(scale, _TINY)
+        x = value / scale
+        log = self.log_density(x, *self.clipped(shapes)) - np.log(scale)
+        return np.where((x >= low) & (x <= high) & (log == log), np.minimum(log, 700), -INF)
+
+    def clipped(self, shapes: Any) -> list[Any]:
+        """Shape parameters, moved into range from where the tail of a mixture put them."""
+        return [
+            np.minimum(np.maximum(shape, low), high)
+            for shape, (low, high) in zip(shapes, self.shapes, strict=True)
+        ]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Continuous(Family):
+    cdf: Function
+    sf: Function
+    ppf: Function
+    isf: Function
+    moments: Function
+    """The mean and the variance, which may be infinite."""
+    smooth: bool = False
+    """Whether the density has no kink or edge."""
+
+    def at_score(self, z: Any, *shapes: Any) -> Any:
+        """The quantile whose normal score is `z`, accurate in both tails."""
+        if self is GAUSS:
+            return z
+        z, *shapes_ = np.broadcast_arrays(z, *self.clipped(shapes))
+        tail, upper = np.maximum(special.ndtr(-np.abs(z)), _TINY), z > 0
+        values = np.empty(z.shape)
+        values[upper] = self.isf(tail[upper], *[shape[upper] for shape in shapes_])
+        values[~upper] = self.ppf(tail[~upper], *[shape[~upper] for shape in shapes_])
+        low, high = self.support
+        # Far tails overflow. The squares of these limits are still finite.
+        values = np.where(np.isnan(values), np.where(upper, high, low), values)
+        return np.clip(values, max(low, -1e100), min(high, 1e100))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Discrete(Family):
+    """A family on the integers."""
+
+    span: Function
+    """`span(depth, *shapes)`: the first and last outcome. An endless family stops where the
+    rest has a probability below `exp(-depth)`."""
+    sample: Function
+    """`sample(generator, size, *shapes)`."""
+    endless: bool = False
+
+    def log_likelihood(self, value: Any, scale: Any, *shapes: Any) -> Any:
+        log = self.log_density(value, *self.clipped(shapes))
+        low, high = self.support
+        valid = (value >= low) & (value <= high) & (np.floor(value) == value)
+        return np.where(valid & (log == log), log, -INF)
+
+
+_POSITIVE: Bounds = (1e-12, INF)
+_HALF_LINE: Bounds = (0.0, INF)
+_UNIT: Bounds = (0.0, 1.0)
+
+GAUSS = Continuous(
+    "gauss",
+    UNBOUNDED,
+    lambda x: -0.5 * x * x - LOG_SQRT_2PI,
+    cdf=special.ndtr,
+    sf=lambda x: special.ndtr(-x),
+    ppf=special.ndtri,
+    isf=lambda q: -special.ndtri(q),
+    moments=lambda: (0.0, 1.0),
+    smooth=True,
+)
+UNIFORM = Continuous(
+    "uniform",
+    _UNIT,
+    lambda x: 0.0 * x,
+    cdf=lambda x: x,
+    sf=lambda x: 1 - x,
+    ppf=lambda q: q,
+    isf=lambda q: 1 - q,
+    moments=lambda: (0.5, 1 / 12),
+)
+BETA = Continuous(
+    "beta",
+    _UNIT,
+    lambda x, a, b: special.xlogy(a - 1, x) + special.xlog1py(b - 1, -x) - special.betaln(a, b),
+    (_POSITIVE, _POSITIVE),
+    cdf=lambda x, a, b: special.betainc(a, b, x),
+    sf=lambda x, a, b: special.betainc(b, a, 1 - x),
+    ppf=lambda q, a, b: special.betaincinv(a, b, q),
+    isf=lambda q, a, b: 1 - special.betaincinv(b, a, q),
+    moments=lambda a, b: (a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1))),
+)
+LAPLACE = Continuous(
+    "laplace",
+    UNBOUNDED,
+    lambda x: -np.abs(x) - math.log(2),
+    cdf=lambda x: np.where(x < 0, 0.5 * np.exp(-np.abs(x)), 1 - 0.5 * np.exp(-np.abs(x))),
+    sf=lambda x: LAPLACE.cdf(-x),
+    ppf=lambda q: np.where(q < 0.5, np.log(2 * q), -np.log(2 - 2 * q)),
+    isf=lambda q: -LAPLACE.ppf(q),
+    moments=lambda: (0.0, 2.0),
+)
+LOGNORMAL = Continuous(
+    "lognormal",
+    _HALF_LINE,
+    lambda x, mu, s: GAUSS.log_density((np.log(x) - mu) / s) - np.log(x * s),
+    (UNBOUNDED, _POSITIVE),
+    cdf=lambda x, mu, s: special.ndtr((np.log(x) - mu) / s),
+    sf=lambda x, mu, s: special.ndtr((mu - np.log(x)) / s),
+    ppf=lambda q, mu, s: np.exp(mu + s * special.ndtri(q)),
+    isf=lambda q, mu, s: np.exp(mu - s * special.ndtri(q)),
+    moments=lambda mu, s: (np.exp(mu + s * s / 2), np.expm1(s * s) * np.exp(2 * mu + s * s)),
+)
+EXPONENTIAL = Continuous(
+    "exponential",
+    _HALF_LINE,
+    lambda x: -x,
+    cdf=lambda x: -np.expm1(-x),
+    sf=lambda x: np.exp(-x),
+    ppf=lambda q: -np.log1p(-q),
+    isf=lambda q: -np.log(q),
+    moments=lambda: (1.0, 1.0),
+)
+GAMMA = Continuous(
+    "gamma",
+    _HALF_LINE,
+    lambda x, a: special.xlogy(a - 1, x) - x - special.gammaln(a),
+    (_POSITIVE,),
+    cdf=lambda x, a: special.gammainc(a, x),
+    sf=lambda x, a: special.gammaincc(a, x),
+    ppf=lambda q, a: special.gammaincinv(a, q),
+    isf=lambda q, a: special.gammainccinv(a, q),
+    moments=lambda a: (a, a),
+)
+HALF_NORMAL = Continuous(
+    "half_normal",
+    _HALF_LINE,
+    lambda x: GAUSS.log_density(x) + math.log(2),
+    cdf=lambda x: special.erf(x / math.sqrt(2)),
+    sf=lambda x: special.erfc(x / math.sqrt(2)),
+    ppf=lambda q: math.sqrt(2) * special.erfinv(q),
+    isf=lambda q: math.sqrt(2) * special.erfcinv(q),
+    moments=lambda: (math.sqrt(2 / math.pi), 1 - 2 / math.pi),
+)
+HALF_CAUCHY = Continuous(
+    "half_cauchy",
+    _HALF_LINE,
+    lambda x: math.log(2 / math.pi) - np.log1p(x * x),
+    cdf=lambda x: np.arctan(x) * 2 / math.pi,
+    sf=lambda x: np.arctan2(1, x) * 2 / math.pi,
+    ppf=lambda q: np.tan(q * math.pi / 2),
+    isf=lambda q: 1 / np.tan(q * math.pi / 2),
+    moments=lambda: (INF, INF),
+)
+STUDENT_T = Continuous(
+    "student_t",
+    UNBOUNDED,
+    lambda x, df: (
+        -special.betaln(0.5, df / 2) - 0.5 * np.log(df) - (df + 1) / 2 * np.log1p(x * x / df)
+    ),
+    (_POSITIVE,),
+    cdf=lambda x, df: special.stdtr(df, x),
+    sf=lambda x, df: special.stdtr(df, -x),
+    ppf=lambda q, df: np.copysign(special.stdtrit(df, q), q - 0.5),
+    isf=lambda q, df: -STUDENT_T.ppf(q, df),
+    moments=lambda df: (0.0 * df, np.where(df > 2, df / np.maximum(df - 2, _TINY), INF)),
+    smooth=True,
+)
+
+
+def log_choose(n: Any, k: Any) -> Any:
+    return np.where(k <= n, -np.log1p(n) - special.betaln(n - k + 1, k + 1), -INF)
+
+
+def _poisson_span(depth: float, rate: Any) -> tuple[Any, Any]:
+    # Bernstein's inequality bounds both tails.
+    reach = np.sqrt(2 * depth * rate)
+    return np.floor(np.maximum(rate - reach, 0)), np.ceil(rate + reach + 2 * depth / 3)
+
+
+BERNOULLI = Discrete(
+    "bernoulli",
+    _UNIT,
+    lambda k, p: np.log(np.where(k == 1, p, 1 - p)),
+    (_UNIT,),
+    span=lambda depth, p: (0, 1),
+    sample=lambda generator, size, p: generator.binomial(1, p, size),
+)
+BINOMIAL = Discrete(
+    "binomial",
+    _HALF_LINE,
+    lambda k, n, p: log_choose(n, k) + special.xlogy(k, p) + special.xlog1py(n - k, -p),
+    (_HALF_LINE, _UNIT),
+    span=lambda depth, n, p: (0, n),
+    sample=lambda generator, size, n, p: generator.binomial(np.asarray(n, int), p, size),
+)
+POISSON = Discrete(
+    "poisson",
+    _HALF_LINE,
+    lambda k, rate: special.xlogy(k, rate) - rate - special.gammaln(k + 1),
+    (_HALF_LINE,),
+    span=_poisson_span,
+    sample=lambda generator, size, rate: generator.poisson(rate, size),
+    endless=True,
+)
+RANDINT = Discrete(
+    "randint",
+    _HALF_LINE,
+    lambda k, last: np.where(k <= last, -np.log1p(last), -INF),
+    (_HALF_LINE,),
+    span=lambda depth, last: (0, last),
+    sample=lambda generator, size, last: generator.integers(0, np.asarray(last, int) + 1, size),
+)
+
+# What remains of counts when their conjugate prior is integrated out. The "value" is the part of
+# the log probability that depends on the data alone.
+BETA_BINOMIAL = Family(
+    "beta-binomial",
+    UNBOUNDED,
+    lambda ways, a, b, hits, misses: (
+        ways + special.betaln(a + hits, b + misses) - special.betaln(a, b)
+    ),
+    (_POSITIVE, _POSITIVE, _HALF_LINE, _HALF_LINE),
+)
+GAMMA_POISSON = Family(
+    "gamma-Poisson",
+    UNBOUNDED,
+    lambda ways, a, scale, count, exposure: (
+        ways
+        + special.gammaln(a + count)
+        - special.gammaln(a)
+        + count * np.log(scale)
+        - (a + count) * np.log1p(scale * exposure)
+    ),
+    (_POSITIVE, (_TINY, INF), _HALF_LINE, _HALF_LINE),
+)
+
+
+def _pick(generator: Any, size: Any, rows: Array) -> Any:
+    """An index for each row of probabilities."""
+    uniform = generator.random(rows.shape[:-1] if size is None else size)
+    below = np.cumsum(rows, axis=-1)[..., :-1] <= np.asarray(uniform)[..., None]
+    return below.sum(axis=-1)
+
+
+def tabulated(table: Array) -> Discrete:
+    """The categorical family whose shape parameter is a row number in a table of probabilities."""
+    rows, outcomes = table.shape
+
+    def log_probability(k: Any, row: Any) -> Any:
+        column = np.minimum(np.maximum(k, 0), outcomes - 1).astype(np.intp)
+        return np.log(table[np.asarray(row).astype(np.intp), column])
+
+    return Discrete(
+        "categorical",
+        (0.0, outcomes - 1.0),
+        log_probability,
+        ((0.0, rows - 1.0),),
+        span=lambda depth, row: (0, outcomes - 1),
+        sample=lambda generator, size, row: _pick(generator, size, table[np.asarray(row, int)]),
+    )
+
+
+@cache
+def categorical_of(outcomes: int) -> Discrete:
+    """The categorical family whose shape parameters are the probabilities themselves."""
+    return Discrete(
+        "categorical",
+        (0.0, outcomes - 1.0),
+        lambda k, *ps: np.log(sum(np.where(k == i, p, 0.0) for i, p in enumerate(ps)) / sum(ps)),
+        (_UNIT,) * outcomes,
+        span=lambda depth, *ps: (0, outcomes - 1),
+        sample=lambda generator, size, *ps: _pick(
+            generator, size, np.stack(np.broadcast_arrays(*ps), axis=-1)
+        ),
+    )
+
+
+def from_scipy(frozen: Any) -> Continuous | Discrete:
+    """The family, with no parameters, of a frozen `scipy.stats` distribution."""
+    if not all(hasattr(frozen, name) for name in ("dist", "ppf", "support")):
+        raise ModelError(
+            f"draw() needs a frozen univariate scipy.stats distribution, but got {frozen!r}",
+            "Call the family with its parameters, as in `draw(scipy.stats.triang(0.5))`.",
+        )
+    name, (low, high) = frozen.dist.name, frozen.support()
+    if np.ndim(low) or not low <= high:
+        raise ModelError(
+            f"the parameters of {name} are invalid: {frozen.args} {frozen.kwds}",
+            "Give single numbers in the range that scipy.stats documents; use `size=` for many.",
+        )
+    support = (float(low), float(high))
+    if hasattr(frozen.dist, "pdf"):
+        return Continuous(
+            name,
+            support,
+            frozen.logpdf,
+            cdf=frozen.cdf,
+            sf=frozen.sf,
+            ppf=frozen.ppf,
+            isf=frozen.isf,
+            moments=cache(frozen.stats),
+        )
+    if np.any(np.asarray(getattr(frozen.dist, "xk", 0)) % 1) or frozen.median() % 1:
+        raise ModelError(
+            f"the values of this {name} distribution are not whole numbers",
+            "Write `values[categorical(probabilities)]`.",
+        )
+
+    def span(depth: float) -> list[float]:
+        ends = []
+        for end, sign in zip(support, (-1, 1), strict=True):
+            reach = 1
+            while math.isinf(end) and reach < 2**24:
+                if frozen.logpmf(frozen.median() + sign * reach) + math.log(reach) < -depth:
+                    break
+                reach *= 2
+            ends.append(frozen.median() + sign * reach if math.isinf(end) else end)
+        return ends
+
+    return Discrete(
+        name,
+        support,
+        frozen.logpmf,
+        span=cache(span),
+        sample=lambda generator, size: frozen.rvs(size=size, random_state=generator),
+        endless=math.isinf(high - low),
+    )

@@ -1,0 +1,53 @@
+"""How what a model returns is split into named results. The tracer and the oracles share it."""
+
+from __future__ import annotations
+
+import ast
+import dataclasses
+from typing import Any
+
+
+def named(value: Any, returns: list[list[str]]) -> dict[str, Any]:
+    """The results in a returned value.
+
+    `returns` has, for each `return` statement, the text of its value and then of each item.
+    """
+    if isinstance(value, dict):
+        return _flattened({str(key): item for key, item in value.items()})
+    if hasattr(value, "_asdict"):
+        return _flattened(value._asdict())
+    displays = [texts[1:] for texts in returns if len(texts) > 1]
+    if isinstance(value, tuple) and (rows := [row for row in displays if len(row) == len(value)]):
+        results: dict[str, Any] = {}
+        for place, (texts, item) in enumerate(zip(zip(*rows, strict=True), value, strict=True)):
+            name = _agreed(texts, f"result_{place}")
+            results[name if name not in results else f"{name}_{place}"] = item
+        return _flattened(results)
+    return _flattened({_agreed([texts[0] for texts in returns], "result"): value})
+
+
+def _agreed(texts: Any, otherwise: str) -> str:
+    """The text that all `return` statements use, leaving out those that return a constant."""
+    names = {text for text in texts if not _is_constant(text)} or set(texts)
+    return str(names.pop()) if len(names) == 1 else otherwise
+
+
+def _is_constant(text: str) -> bool:
+    try:
+        ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return False
+    return True
+
+
+def _flattened(results: dict[str, Any]) -> dict[str, Any]:
+    """Results with each dict or dataclass replaced by its fields."""
+    flat = {}
+    for name, value in results.items():
+        if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            value = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+        if isinstance(value, dict):
+            flat.update(_flattened({f"{name}.{key}": item for key, item in value.items()}))
+        else:
+            flat[name] = value
+    return flat

@@ -1,0 +1,75 @@
+"""The options of a model."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from numbers import Integral, Real
+from typing import Any, Literal
+
+from soga.errors import ModelError
+
+MAX_ORDER = 12
+"""Above this, the moment matrices of a truncation are too ill-conditioned for float64."""
+
+DEFAULT_COMPONENTS = 4096
+"""The size up to which a mixture is left unreduced when `max_components` is not set."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Validated options. `docs/api.md` describes each."""
+
+    order: int | Literal["auto"] = "auto"
+    max_components: int | None = None
+    tolerance: float = 0.05
+    progress: bool | None = None
+    max_nodes: int = 1_000_000
+    max_turns: int = 2_000_000
+    max_unroll: int = 8192
+    max_depth: int = 1000
+    max_paths: int = 4096
+    max_states: int = 1_000_000
+    max_memory: int = 1_000_000_000
+
+    def __post_init__(self) -> None:
+        if self.order != "auto":
+            check_order(self.order)
+        if not (isinstance(self.tolerance, Real) and 0 < self.tolerance < math.inf):
+            raise ModelError(
+                f"tolerance must be a positive number, but is {self.tolerance!r}",
+                "Give it in posterior standard deviations, such as `tolerance=0.05`.",
+            )
+        if self.progress not in (None, True, False):
+            raise ModelError(f"progress must be True, False or None, but is {self.progress!r}")
+        for name, value in vars(self).items():
+            if name.startswith("max_") and not (name == "max_components" and value is None):
+                check_count(name, value)
+
+    def changed(self, **changes: Any) -> Options:
+        """These options with some replaced."""
+        for name in changes.keys() - vars(self).keys():
+            raise ModelError(
+                f"there is no option `{name}`", f"The options are {', '.join(vars(self))}."
+            )
+        return dataclasses.replace(self, **changes)
+
+
+def check_count(name: str, value: Any) -> int:
+    """`value`, if it is a positive integer."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ModelError(
+            f"{name} must be a positive integer, but is {value!r}",
+            "Give a fixed whole number, 1 or more.",
+        )
+    return int(value)
+
+
+def check_order(order: Any) -> int:
+    """`order`, if moments can be matched up to it."""
+    if not isinstance(order, Integral) or not 2 <= int(order) <= MAX_ORDER:
+        raise ModelError(
+            f"order must be an integer from 2 to {MAX_ORDER}, but is {order!r}",
+            'For more accuracy, give the model `order="auto"` and a lower `tolerance`.',
+        )
+    return int(order)

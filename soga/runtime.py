@@ -1,0 +1,109 @@
+"""What draws and observations mean right now: plain Python, unless a handler is installed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from soga.distributions.families import Continuous, Discrete, tabulated
+from soga.distributions.parameters import Domain, checked_probabilities
+from soga.errors import ModelError
+
+
+class Handler:
+    """Runs a model as plain Python: each draw is sampled, and observations are ignored.
+
+    The tracer and the enumerating oracle are subclasses.
+    """
+
+    def parameter(self, name: str, value: Any, domain: Domain) -> Any:
+        """A parameter that is ready for arithmetic, if it is valid."""
+        return domain.checked(name, value)
+
+    def draw(
+        self,
+        family: Continuous | Discrete,
+        location: Any,
+        scale: Any,
+        shapes: tuple[Any, ...],
+        size: Any,
+        components: int | None = None,
+    ) -> Any:
+        """`location + scale * family(*shapes)`."""
+        shape = draw_shape(size, location, scale, *shapes)
+        # Seeded from NumPy's global state, so that `np.random.seed` makes a run repeat.
+        generator = np.random.default_rng(np.random.randint(2**31, size=4))
+        if isinstance(family, Discrete):
+            value = np.asarray(location + family.sample(generator, shape, *shapes)).astype(int)
+        else:
+            with np.errstate(all="ignore"):
+                standard = family.at_score(generator.standard_normal(shape), *shapes)
+            value = np.asarray(location + scale * standard)
+        return value if shape else value.item()
+
+    def categorical(self, name: str, probabilities: Any, size: Any) -> Any:
+        """An index into the last axis of `probabilities`."""
+        table = checked_probabilities(name, probabilities)
+        rows = np.arange(table[..., 0].size, dtype=float).reshape(table.shape[:-1])
+        family = tabulated(table.reshape(-1, table.shape[-1]))
+        return self.draw(family, 0.0, 1.0, (rows if rows.ndim else 0.0,), size)
+
+    def pick(self, values: Any, index: Any) -> Any:
+        """`values[index]`."""
+        return values[index]
+
+    def observe(self, condition: Any) -> None:
+        """Condition on `condition`."""
+
+    def prune(self, size: int) -> None:
+        """Merge down to `size` components."""
+
+    def order(self, order: int) -> AbstractContextManager[None]:
+        """Match moments up to `order` inside a `with` block."""
+        return nullcontext()
+
+    def run_model(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Run the function of a model that is called directly."""
+        return function(*args, **kwargs)
+
+
+def draw_shape(size: Any, *parameters: Any) -> tuple[int, ...]:
+    """The shape of a draw: `size`, or else that of its parameters together."""
+    shapes = [getattr(parameter, "shape", ()) for parameter in parameters]
+    if size is None and not any(shapes):
+        return ()
+    sizes = () if size is None else tuple(size) if isinstance(size, tuple | list) else (size,)
+    if not all(isinstance(n, int | np.integer) and n >= 0 for n in sizes):
+        raise ModelError(
+            f"size must be a fixed whole number, or a tuple of them, but is {size!r}",
+            "For a random number of draws, loop over `range(count)`.",
+        )
+    try:
+        shape = np.broadcast_shapes(sizes, *shapes)
+        if size is None or shape == sizes:
+            return shape
+    except ValueError:
+        pass
+    described = " and ".join(str(shape) for shape in shapes if shape)
+    raise ModelError(
+        f"parameters of shape {described} do not fit "
+        + ("together" if size is None else f"size={size!r}"),
+        "Give each parameter one value, or one for every draw.",
+    )
+
+
+handler: ContextVar[Handler] = ContextVar("soga_handler", default=Handler())  # noqa: B039
+
+
+@contextmanager
+def handling(new: Handler) -> Iterator[None]:
+    """Install a handler, for this thread only."""
+    token = handler.set(new)
+    try:
+        yield
+    finally:
+        handler.reset(token)
