@@ -1,0 +1,317 @@
+"""Calls. The user's functions are inlined; libraries run natively, with care for what they change."""
+
+from __future__ import annotations
+
+import bisect
+import heapq
+import operator
+import random
+import sysconfig
+from collections import deque
+from collections.abc import Iterator
+from functools import lru_cache, partial
+from types import CodeType, FunctionType, MethodType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from soga.errors import LimitError, ModelError, is_internal
+from soga.tracer import choices, control, functions, library, operations, source, statements
+from soga.tracer.arrays import ragged, wrapped
+from soga.tracer.compound import Generated
+from soga.tracer.conditions import as_number
+from soga.tracer.frames import Closure, Compiled, Context, Frame, UnsupportedError
+from soga.tracer.heap import Scope
+from soga.tracer.replay import replay
+from soga.tracer.sourceless import run_without_source
+from soga.tracer.values import NUMERIC, Choice, NeedsReplayError, Random, Scalar, has_random
+
+if TYPE_CHECKING:
+    from soga.tracer.tracer import Tracer
+
+_LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib")})
+_CONTAINERS = (list, dict, set, deque, np.ndarray)
+_CHANGING_METHODS = frozenset(
+    "append appendleft extend extendleft insert pop popleft popitem remove clear reverse rotate "
+    "sort update setdefault subtract add discard fill put partition move_to_end "
+    "difference_update intersection_update symmetric_difference_update __setitem__".split()
+)
+_CHANGING_FUNCTIONS = (
+    *(heapq.heappush, heapq.heappop, heapq.heapify, heapq.heapreplace, heapq.heappushpop),
+    *(bisect.insort, bisect.insort_left, operator.setitem, operator.delitem, setattr),
+    *(np.copyto, np.put, np.putmask, np.place, np.fill_diagonal, next),
+)
+_MAKERS = ("copy", "deepcopy", "replace", "sorted", "split", "tolist")
+"""Like classes and NumPy's functions, these return an object that has no alias yet."""
+_STRUCTURAL = (zip, enumerate, reversed, dict, iter, map, id, getattr, hasattr, callable, slice)
+"""These only pass their arguments around, whatever they are."""
+
+
+@lru_cache(maxsize=4096)
+def _is_library(filename: str) -> bool:
+    installed = "site-packages" in filename or "dist-packages" in filename
+    return installed or filename.startswith((*_LIBRARY_FOLDERS, "<frozen"))
+
+
+_compiled: dict[tuple[CodeType, str], Compiled | UnsupportedError] = {}
+_CACHE_SIZE = 2048
+
+
+def compiled(function: FunctionType, text: str | None = None) -> Compiled | UnsupportedError | None:
+    """A function's compiled body, why it has none, or `None` if it has no source."""
+    code = function.__code__
+    key = code, code.co_filename
+    result = _compiled.get(key)
+    if result is None and (found := source.find(function, text)) is not None:
+        context = Context(code.co_filename, found.lines, code.co_name, (), code.co_freevars)
+        try:
+            result = statements.function(found.node, context)
+        except UnsupportedError as error:
+            result = error
+        if len(_compiled) > _CACHE_SIZE:
+            _compiled.clear()
+        _compiled[key] = result
+    return result
+
+
+def closure_of(tracer: Tracer, function: FunctionType, body: Compiled) -> Closure:
+    home = Frame(tracer, Scope(), None, function.__globals__, function.__closure__ or ())
+    return Closure(body, home, function.__defaults__, function.__kwdefaults__, nested=False)
+
+
+def invoke(tracer: Tracer, closure: Closure, args: Any, kwargs: Any) -> tuple[Any, Frame]:
+    """Interpret a function. Gives its value and its frame."""
+    b, home = tracer.builder, closure.home
+    scope = Scope(closure.bind(*map(tracer.settled, args), **kwargs))
+    frame = Frame(tracer, scope, home if closure.nested else None, home.globals, home.cells)
+    frame.returns = control.Meeting(tracer)
+    saved = tracer.frame, tracer.observing, tracer.replay, b.site
+    tracer.frame, tracer.observing, tracer.replay = frame, False, None
+    with tracer.entering(closure.compiled):
+        value = frame.returns.resume(control.attempt(tracer, lambda: closure.compiled.body(frame)))
+    tracer.frame, tracer.observing, tracer.replay, b.site = saved
+    b.path = frame.returns.entry
+    return control.going_on(value), frame
+
+
+def call(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """Call anything."""
+    kind = type(function)
+    if kind is FunctionType:
+        filename = function.__code__.co_filename
+        if is_internal(filename):
+            return function(*args, **kwargs)
+        if not _is_library(filename) or tracer.is_users(function):
+            return call_users(tracer, function, args, kwargs)
+    elif kind is Closure:
+        return invoke(tracer, function, args, kwargs)[0]
+    elif kind is Choice:
+        run = lambda one: call(tracer, one, args, kwargs)  # noqa: E731
+        return control.cases(tracer, function.index, function.values, run)
+    elif kind is partial:
+        return call(tracer, function.func, (*function.args, *args), function.keywords | kwargs)
+    elif kind is MethodType and _is_ours_or_users(function.__func__):
+        return call(tracer, function.__func__, (function.__self__, *args), kwargs)
+    elif kind is not type and _is_ours_or_users(getattr(kind, "__call__", None)):  # noqa: B004
+        return call(tracer, kind.__call__, (function, *args), kwargs)
+    elif kind is type and _has_users_init(function):
+        instance = tracer.heap.born(object.__new__(function))
+        call(tracer, function.__init__, (instance, *args), kwargs)
+        return instance
+    return _call_library(tracer, function, args, kwargs)
+
+
+def _is_ours_or_users(function: Any) -> bool:
+    if type(function) is not FunctionType:
+        return False
+    filename = function.__code__.co_filename
+    return is_internal(filename) or not _is_library(filename)
+
+
+def _has_users_init(kind: Any) -> bool:
+    return kind.__new__ is object.__new__ and _is_ours_or_users(kind.__init__)
+
+
+def call_users(tracer: Tracer, function: FunctionType, args: Any, kwargs: Any) -> Any:
+    """Inline a function of the user's, or replay it if it cannot be interpreted."""
+    code = function.__code__
+    if code not in tracer.bodies:
+        tracer.bodies[code] = compiled(function)
+    body = tracer.bodies[code]
+    if isinstance(body, Compiled):
+        return invoke(tracer, closure_of(tracer, function, body), args, kwargs)[0]
+    return run_without_source(tracer, function, args, kwargs)[0]
+
+
+def _call_library(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "")
+    if name == "append" and type(owner) is list:
+        tracer.change(owner)
+        return owner.append(*map(tracer.settled, args))
+    if function is len:
+        return operations.length(tracer, *args)
+    if name == "rvs" or isinstance(owner, random.Random) or "numpy.random" in str(type(owner)):
+        if name not in ("seed", "getstate", "get_state"):
+            tracer.warn_of_sampling(name)
+    if tracer.needs_resolving or any(isinstance(a, Iterator) for a in args):
+        args = [_opened(tracer, function, argument) for argument in args]
+    values = [*args, *kwargs.values()]
+    if any(function is other for other in _CHANGING_FUNCTIONS) or "out" in kwargs:
+        owner = kwargs.get("out", args[0])
+        if not has_random(values) or "out" not in kwargs:
+            return _change(tracer, owner, function, args, kwargs)
+    elif name in _CHANGING_METHODS and isinstance(owner, _CONTAINERS):
+        return _change(tracer, owner, function, args, kwargs)
+    has_callback = function is not isinstance and any(map(_is_callback, values))
+    random_owner = isinstance(owner, list | tuple) and has_random(owner)
+    if not (has_random(values) or has_callback or random_owner):
+        value = tracer.natively(partial(function, *args, **kwargs))
+    elif tracer.is_ragged(owner) and name != "copy":
+        raise ragged(f"call `{name}` on it")
+    else:
+        value = _call_with_random(tracer, function, args, kwargs, has_callback)
+    value = tracer.resolved(wrapped(value))
+    makes = isinstance(function, type) or name in _MAKERS or _is_numpy(function)
+    if makes and not isinstance(value, NUMERIC) and not any(value is given for given in values):
+        tracer.heap.born(value)
+    return value
+
+
+def _is_callback(value: Any) -> bool:
+    return callable(value) and not isinstance(value, type)
+
+
+def _opened(tracer: Tracer, function: Any, argument: Any) -> Any:
+    """An argument with its random content in view: an iterator that will be used up, as a list."""
+    if isinstance(argument, Iterator) and not isinstance(argument, list) and _has_rule(function):
+        if function not in (isinstance, print, bool):
+            return [item for item in argument if not tracer.turn()]
+    if type(argument) in (list, tuple) and tracer.needs_resolving:
+        resolved = [tracer.resolved(item) for item in argument]
+        if any(map(operator.is_not, resolved, argument)) and _has_rule(function):
+            return type(argument)(resolved)
+    return argument
+
+
+def _has_rule(function: Any) -> bool:
+    return getattr(function, "__hash__", None) is not None and function in library.RULES
+
+
+def _change(tracer: Tracer, owner: Any, function: Any, args: Any, kwargs: Any) -> Any:
+    """Call a function that changes `owner`."""
+    name = function.__name__
+    if function is next and not isinstance(owner, Generated):
+        if tracer.builder.path.guard is not None:
+            raise ModelError(
+                "an iterator cannot advance on some paths only",
+                "Put its items in a list, and keep an index into that.",
+            )
+        return next(*args)
+    if function is next and tracer.is_ragged(owner):
+        there = operations.truth(tracer, owner)
+        first = lambda: operations.item(tracer, owner, 0)  # noqa: E731
+        return control.going_on(
+            control.branch(tracer, there, first, lambda: next(iter(()), *args[1:]))
+        )
+    if tracer.is_ragged(owner) and name not in ("extend", "clear"):
+        raise ragged(f"call `{name}` on it")
+    if name == "sort" and isinstance(owner, list):
+        return tracer.store(owner, slice(None), library.RULES[sorted](tracer, owner, **kwargs))
+    if name == "extend":
+        args = [list(tracer.iterate(*args))]
+    if name == "fill":
+        return tracer.store(owner, ..., *args)
+    tracer.change(owner)
+    return replay(tracer, partial(function, *args, **kwargs), [owner])
+
+
+def _call_with_random(
+    tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any], has_callback: bool
+) -> Any:
+    values = [*args, *kwargs.values()]
+    if _has_rule(function) and (has_random(values) or function in library.TAKE_CALLBACKS):
+        if function in (any, all) and getattr(args[0], "observes", False):
+            raise ModelError(
+                f"`{function.__name__}` stops early, but this generator observes",
+                "Write a `for` loop with `break`, or use a list comprehension.",
+            )
+        return library.RULES[function](tracer, *args, **kwargs)
+    if isinstance(function, np.ufunc) or _is_numpy(function):
+        run = partial(library.numpy, tracer, function, args, kwargs)
+    else:
+        run = partial(function, *args, **kwargs)
+    if any(function is other for other in _STRUCTURAL):
+        if any(tracer.is_ragged(tracer.sequence(value)) for value in args):
+            raise ragged(f"pass it to `{function.__name__}`")
+        if function in (zip, enumerate, reversed, iter, map):
+            return function(*map(tracer.sequence, args), **kwargs)
+    elif any(map(tracer.is_ragged, values)):
+        raise ragged(f"pass it to `{getattr(function, '__name__', function)}`")
+    if has_callback or any(isinstance(value, Iterator) for value in values):
+        return replay(tracer, run, values)
+    separate = all(isinstance(v, (*NUMERIC, Choice)) or not has_random(v) for v in values)
+    owner = getattr(function, "__self__", None)
+    if not separate or isinstance(function, np.ufunc) or has_random(owner) or _builds(function):
+        return tracer.natively(run)
+    return _of_single_values(tracer, function, args, kwargs, run)
+
+
+def _is_numpy(function: Any) -> bool:
+    return str(getattr(function, "__module__", "")).partition(".")[0] == "numpy"
+
+
+def _builds(function: Any) -> bool:
+    """Whether a callable is a class of containers, which keeps its arguments as they are."""
+    return isinstance(function, type) and issubclass(function, tuple | list | dict | deque)
+
+
+def _of_single_values(tracer: Tracer, function: Any, args: Any, kwargs: Any, run: Any) -> Any:
+    """A library function of random numbers or choices: tabulated, traced, or a black box."""
+    b, values = tracer.builder, [*args, *kwargs.values()]
+    places = [i for i, value in enumerate(values) if isinstance(value, Random)]
+
+    def at(*outcomes: Any) -> Any:
+        given = list(values)
+        for place, outcome in zip(places, outcomes, strict=True):
+            given[place] = outcome
+        return function(*given[: len(args)], **dict(zip(kwargs, given[len(args) :], strict=True)))
+
+    random_values = [values[place] for place in places]
+    if any(type(value) is Choice and has_random(value.values) for value in random_values):
+        return operations.distribute(tracer, lambda *v: call(tracer, at, v, {}), *random_values)
+    try:
+        return choices.tabulate(b, at, *random_values)
+    except choices.NotEnumerableError:
+        pass
+    discrete = all(type(v) is not Scalar or b.graph.is_discrete(v) for v in random_values)
+    try:
+        if not discrete:
+            return run()
+    except LimitError:
+        raise
+    except (TypeError, ValueError, NeedsReplayError, ModelError):
+        pass
+    numbers = [as_number(b, value) for value in random_values]
+    return functions.apply(b, _black_box(at, discrete, function), *numbers)
+
+
+def _black_box(at: Any, discrete: bool, function: Any) -> Any:
+    """A function of numbers as one of arrays. Where it fails, it gives NaN, which is reported."""
+
+    def one(*numbers: float) -> float:
+        try:
+            return float(at(*[int(n) if discrete and n % 1 == 0 else n for n in numbers]))
+        except (ArithmeticError, TypeError, ValueError):
+            return np.nan
+
+    def many(*arrays: Any) -> Any:
+        try:
+            values = np.asarray(at(*arrays), float)
+            if values.shape == np.broadcast_shapes(*map(np.shape, arrays)):
+                return values
+        except (ArithmeticError, TypeError, ValueError):
+            pass
+        return np.vectorize(one, otypes=[float])(*arrays)
+
+    many.__name__ = getattr(function, "__name__", "function")
+    return many

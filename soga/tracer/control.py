@@ -1,0 +1,136 @@
+"""Control flow on random conditions: every path is followed, and paths that meet are joined."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from soga.errors import LimitError
+from soga.forms import AT_ZERO, Form
+from soga.tracer import conditions
+from soga.tracer.choices import as_model_error
+from soga.tracer.heap import Snapshot
+from soga.tracer.join import Join
+from soga.tracer.values import ABSENT, Condition, scalar
+
+if TYPE_CHECKING:
+    from soga.tracer.tracer import Tracer
+
+ENDED: Any = type("Ended", (), {})()
+"""The result of code whose path does not go on: it left by `return`, `break` or `continue`."""
+
+
+class PathEnded(BaseException):
+    """The current path was abandoned, or fails, in the middle of an expression."""
+
+
+class Meeting:
+    """A point in the program that several paths reach: the end of an `if`, a loop or a call."""
+
+    __slots__ = ("entry", "path", "since", "snapshot", "tracer", "value")
+
+    def __init__(self, tracer: Tracer) -> None:
+        self.tracer = tracer
+        self.entry = self.path = tracer.builder.path
+        self.since = tracer.heap.time + 1
+        self.snapshot: Snapshot | None = None
+        self.value = ABSENT
+
+    def arrive(self, value: Any = None) -> Any:
+        """Let the current path wait here, with a value. The caller must then end the path."""
+        tracer = self.tracer
+        if self.value is ABSENT and tracer.builder.path is self.entry:
+            self.value = value  # No other path can follow, so the state stays as it is.
+            return ENDED
+        self.value = self._joined(value)
+        self.path = tracer.builder.path
+        self.snapshot = tracer.heap.snapshot(tracer.frame.scope)
+        return ENDED
+
+    def resume(self, value: Any = ENDED) -> Any:
+        """Go on with all paths that are here, the current one too unless `value` is `ENDED`."""
+        if value is not ENDED:
+            return self._joined(value)
+        if self.snapshot is not None:
+            self.tracer.heap.release(self.snapshot)
+            self.tracer.heap.restore(self.snapshot)
+        if self.value is ABSENT:
+            return ENDED
+        self.tracer.builder.path = self.path
+        return self.value
+
+    def _joined(self, value: Any) -> Any:
+        if self.snapshot is None:
+            return value
+        builder = self.tracer.builder
+        join = Join(self.tracer, self.path, builder.path, self.since)
+        builder.path = builder.union(self.path, builder.path, self.entry)
+        self.tracer.heap.release(self.snapshot)
+        join.state(self.snapshot)
+        return join.value(self.value, value)
+
+
+def attempt(tracer: Tracer, run: Callable[[], Any]) -> Any:
+    """`run()`. An error on a random path ends it, and is raised if inference finds it possible."""
+    frame, observing = tracer.frame, tracer.observing
+    try:
+        return run()
+    except PathEnded:
+        pass
+    except (LimitError, MemoryError, RecursionError):
+        raise
+    except Exception as error:
+        if tracer.builder.path.guard is None:
+            raise
+        tracer.builder.fail(as_model_error(error))
+    tracer.frame, tracer.observing = frame, observing
+    return ENDED
+
+
+def divert(tracer: Tracer, condition: Condition, run: Callable[[], Any], to: Meeting) -> None:
+    """Where a condition holds, run some code and wait at a meeting. Go on where it fails."""
+    builder, heap = tracer.builder, tracer.heap
+    site = builder.site
+    yes, no = conditions.fork(builder, condition, tracer.observing)
+    before = heap.snapshot(tracer.frame.scope)
+    builder.path = yes
+    value = attempt(tracer, run)
+    builder.site = site
+    if value is not ENDED:
+        to.arrive(value)
+    heap.release(before)
+    heap.restore(before)
+    builder.path = no
+
+
+def branch(
+    tracer: Tracer, condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]
+) -> Any:
+    """The joined value of two arms, or `ENDED` if neither goes on."""
+    if type(condition) is not Condition:
+        return if_true() if condition else if_false()
+    site, end = tracer.builder.site, Meeting(tracer)
+    divert(tracer, condition, if_true, end)
+    value = attempt(tracer, if_false)
+    tracer.builder.site = site
+    return end.resume(value)
+
+
+def cases(tracer: Tracer, index: Form, values: Sequence[Any], run: Callable[[Any], Any]) -> Any:
+    """`run(values[index])`, for code that may draw, observe or change things."""
+    end, last = Meeting(tracer), ENDED
+    for place, value in enumerate(values):
+        here = conditions.within(tracer.builder, scalar(index) - place, AT_ZERO)
+        if here is True or place == len(values) - 1:
+            last = attempt(tracer, lambda value=value: run(value))  # type: ignore[misc]
+            break
+        if here is not False:
+            divert(tracer, here, lambda value=value: run(value), end)  # type: ignore[misc]
+    return going_on(end.resume(last))
+
+
+def going_on(value: Any) -> Any:
+    """The value of an expression, if some path reaches its end."""
+    if value is ENDED:
+        raise PathEnded
+    return value

@@ -1,0 +1,145 @@
+"""Tracing one call of a model: from its arguments to its graph."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import linecache
+from collections import deque
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from soga import naming
+from soga.cfg import Graph, Prior, Result
+from soga.errors import ModelError, Site, over_limit
+from soga.options import Options
+from soga.runtime import handling
+from soga.tracer import calls, results
+from soga.tracer.choices import as_model_error
+from soga.tracer.control import PathEnded
+from soga.tracer.frames import Compiled, UnsupportedError
+from soga.tracer.heap import attributes, is_record, write
+from soga.tracer.sourceless import run_without_source
+from soga.tracer.tracer import Step, Tracer
+from soga.tracer.values import Choice
+
+
+class Request(NamedTuple):
+    """One call of a model. `text` is that of its file, as it was when the model was made."""
+
+    function: FunctionType
+    text: str
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    options: Options
+    observes: bool = True
+
+
+class Trace(NamedTuple):
+    graph: Graph
+    warnings: list[str]
+    steps: list[Step]
+
+
+def definition_site(function: Any) -> Site:
+    code = inspect.unwrap(function).__code__
+    lines = linecache.getlines(code.co_filename)[code.co_firstlineno - 1 :]
+    skipped = next((i for i, line in enumerate(lines) if not line.lstrip().startswith("@")), 0)
+    source = lines[skipped].strip() if lines else ""
+    return Site(code.co_filename, code.co_firstlineno + skipped, code.co_name, source)
+
+
+def trace(
+    request: Request,
+    unroll: int,
+    advance: Callable[[int, int], None],
+    steps: bool = False,
+    vectorise: bool = True,
+) -> Trace:
+    """The graph of a call, with random loops unrolled `unroll` times."""
+    function, options = request.function, request.options
+    package = str(function.__module__).partition(".")[0]
+    tracer = Tracer(definition_site(function), options, unroll, package)
+    tracer.ignores_observations, tracer.vectorise = not request.observes, vectorise
+    tracer.steps, tracer.advance = [] if steps else None, advance
+    graph = tracer.builder.graph
+    try:
+        with handling(tracer):
+            graph.results = _run(tracer, request)
+    except PathEnded:
+        pass  # No path returns. Inference finds out why.
+    except RecursionError:
+        error = over_limit("calls are nested too deeply", "max_depth", options.max_depth)
+        raise error.at(tracer.builder.site) from None
+    except Exception as error:
+        ours = as_model_error(error).at(tracer.builder.site)
+        raise ours.with_traceback(None) from ours.__cause__
+    finally:
+        for target, contents in tracer.heap.snapshots[0].saved.values():
+            write(target, contents)
+    warnings = list(tracer.warnings.values())
+    if tracer.missing:
+        count, site = sum(count for _, count in tracer.missing), tracer.missing[0][0]
+        entries = "entry is missing and was" if count == 1 else "entries are missing and were"
+        warnings.append(f"{count} observed {entries} skipped\n{site}")
+    return Trace(graph, warnings, tracer.steps or [])
+
+
+def _run(tracer: Tracer, request: Request) -> dict[str, Result]:
+    function, copies = request.function, dict[int, Any]()
+    args = [_private(tracer, value, copies) for value in request.args]
+    kwargs = {name: _private(tracer, value, copies) for name, value in request.kwargs.items()}
+    inner = inspect.unwrap(function)
+    code = inner.__code__
+    tracer.arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+    body = calls.compiled(function, request.text)
+    inner_body = body if inner is function else calls.compiled(inner, request.text)
+    if isinstance(inner_body, UnsupportedError):
+        raise copy.copy(inner_body)
+    if isinstance(body, Compiled):
+        value, frame = calls.invoke(tracer, calls.closure_of(tracer, function, body), args, kwargs)
+        scope, returns = frame.scope, []
+    else:
+        (value, scope), returns = run_without_source(tracer, function, args, kwargs, True)
+    if isinstance(inner_body, Compiled):
+        returns = inner_body.returns
+    if value is None and inner is function:
+        return results.numeric_locals(tracer, scope)
+    if value is None or (type(value) is Choice and any(v is None for v in value.values)):
+        if value is None or not any(texts == ["None"] for texts in returns):
+            raise ModelError(
+                "this model ends without returning a value"
+                + (" on some paths" if value is not None else ""),
+                "End every path with a `return`.",
+            )
+    named = naming.named(results.opened(tracer, value), returns)
+    return {name: results.result(tracer, name, item) for name, item in named.items()}
+
+
+def _private(tracer: Tracer, value: Any, copies: dict[int, Any]) -> Any:
+    """An argument that the model may change without the caller's seeing it."""
+    if id(value) in copies:
+        return copies[id(value)]
+    if isinstance(value, Prior):
+        return tracer.resolved(value)
+    if isinstance(value, np.ndarray) or hasattr(type(value), "iloc"):
+        copies[id(value)] = value.copy()
+    elif type(value) is tuple:
+        return tuple([_private(tracer, item, copies) for item in value])
+    elif isinstance(value, list | deque | dict | set) or _is_data(value):
+        made = copies[id(value)] = copy.copy(value)
+        if isinstance(value, list | deque):
+            if not {int, float, bool, str}.issuperset(map(type, value)):
+                write(made, [_private(tracer, item, copies) for item in value])
+        elif not isinstance(value, set):
+            fields = value if isinstance(value, dict) else attributes(value)
+            write(made, {key: _private(tracer, item, copies) for key, item in fields.items()})
+    return copies.get(id(value), value)
+
+
+def _is_data(value: Any) -> bool:
+    """Other objects keep their identity. Changes to them are undone when tracing ends."""
+    return is_record(value) and hasattr(value, "__dataclass_fields__")

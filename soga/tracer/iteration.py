@@ -1,0 +1,75 @@
+"""Iterating over values whose length may be random."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from soga.cfg import Abandon, Kind, kind_of
+from soga.errors import ModelError
+from soga.tracer import conditions, control
+from soga.tracer.values import Choice, Condition, Maybe, NeedsReplayError, Random
+
+if TYPE_CHECKING:
+    from soga.tracer.tracer import Tracer
+
+MAX_FIXED_TURNS = 10_000
+"""A loop that paths leave at random is unrolled in full up to this length, and cut beyond it."""
+
+
+class RandomRange(Random):
+    """A `range` with random ends."""
+
+    __slots__ = ("start", "step", "stop")
+
+    def __init__(self, tracer: Tracer, *ends: Any) -> None:
+        b = tracer.builder
+        self.start, self.stop, self.step = (0, *ends, 1) if len(ends) == 1 else (*ends, 1)[:3]
+        if any(kind_of(conditions.as_form(b, end), b.kinds) is not Kind.INTEGER for end in ends):
+            raise ModelError(
+                "the number of loop turns must be a whole number, but it is continuous",
+                "Round it with `int`, or loop to a fixed bound and guard the body with `if i < n:`.",
+            )
+        if isinstance(self.step, Random) or not self.step:
+            raise ModelError("the step of a range must be fixed, and not 0", "Use a `while` loop.")
+
+    def __iter__(self) -> Iterator[Any]:
+        raise NeedsReplayError
+
+    def items(self, tracer: Tracer) -> Iterator[Any]:
+        b = tracer.builder
+        gap = conditions.as_form(b, (self.stop - self.start) * (1 / self.step))
+        endless = b.bounds(gap)[1] > MAX_FIXED_TURNS
+        for turn in itertools.count():
+            value = self.start + turn * self.step
+            inside = value < self.stop if self.step > 0 else value > self.stop
+            if type(inside) is not Condition:
+                if not inside:
+                    return
+                yield value
+            elif endless and turn >= tracer.unroll:
+                control.branch(tracer, inside, lambda: b.add(Abandon, ()), lambda: None)
+                return
+            else:
+                tracer.heap.has_ragged = True
+                yield Maybe(conditions.indicator(b, inside), value)
+
+
+def iterate(tracer: Tracer, value: Any) -> Iterable[Any]:
+    """The items of a value. Those that exist on some paths only come as `Maybe`."""
+    if type(value) is RandomRange:
+        return value.items(tracer)
+    if type(value) is Choice:
+        value = tracer.sequence(value)
+    if type(value) is range or (type(value) in (list, tuple) and not tracer.needs_resolving):
+        return value  # type: ignore[no-any-return]
+    return map(tracer.resolved, value)
+
+
+def visit(tracer: Tracer, item: Any, run: Callable[[Any], Any]) -> Any:
+    """`run(item)`, on the paths where the item exists."""
+    if type(item) is not Maybe:
+        return run(item)
+    there = conditions.from_indicator(tracer.builder, item.present)
+    return control.branch(tracer, there, lambda: run(item.value), lambda: None)

@@ -1,0 +1,340 @@
+"""Python's operators on random values: arithmetic, truth, `in`, items and attributes."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from soga.distributions.parameters import is_missing, to_numbers
+from soga.errors import ModelError
+from soga.forms import ABOVE_ZERO, AT_ZERO, Region
+from soga.tracer import broadcasting, choices, conditions, control, functions
+from soga.tracer.arrays import RandomArray, each, is_array, objects, ragged, wrapped
+from soga.tracer.values import (
+    ABSENT,
+    MISSING,
+    NUMERIC,
+    Choice,
+    Condition,
+    Maybe,
+    Random,
+    Scalar,
+    has_random,
+)
+
+if TYPE_CHECKING:
+    from soga.tracer.tracer import Tracer
+
+OPERATORS: dict[Any, Callable[..., Any]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+    np.floor_divide: operator.floordiv,
+    np.remainder: operator.mod,
+    np.power: operator.pow,
+    np.matmul: operator.matmul,
+    np.bitwise_and: operator.and_,
+    np.bitwise_or: operator.or_,
+    np.bitwise_xor: operator.xor,
+    np.left_shift: operator.lshift,
+    np.right_shift: operator.rshift,
+    np.equal: operator.eq,
+    np.not_equal: operator.ne,
+    np.less: operator.lt,
+    np.less_equal: operator.le,
+    np.greater: operator.gt,
+    np.greater_equal: operator.ge,
+    np.negative: operator.neg,
+    np.positive: operator.pos,
+    np.absolute: operator.abs,
+}
+"""Python's own operator for a ufunc, which also serves strings and tuples."""
+
+_BITWISE = {np.bitwise_and: np.logical_and, np.bitwise_or: np.logical_or, np.invert: np.logical_not}
+_ON_INTEGERS = {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.left_shift, np.right_shift}
+_TRUTHS = (Condition, bool, np.bool_)
+
+
+def operate(tracer: Tracer, function: Any, *values: Any) -> Any:
+    """A ufunc, or the operator for it, of any values."""
+    if all(isinstance(value, NUMERIC) for value in values):
+        return _on_numbers(tracer, function, values)
+    if any(type(value) is Choice for value in values):
+        return distribute(tracer, OPERATORS.get(function, function), *values)
+    if function is np.matmul:
+        return broadcasting.matmul(tracer, *map(tracer.resolved, values))
+    if any(is_array(value) for value in values):
+        return broadcasting.elementwise(tracer, function, *values)
+    if any(value is MISSING for value in values):
+        return MISSING if function in (np.invert, np.logical_not) else bool(MISSING)
+    values = tuple(map(tracer.resolved, values))
+    if not has_random(values):
+        return OPERATORS.get(function, function)(*values)
+    numbers = [v if isinstance(v, Random) else float(to_numbers(v, "this operand")) for v in values]
+    return operate(tracer, function, *numbers)
+
+
+def _on_numbers(tracer: Tracer, function: Any, values: tuple[Any, ...]) -> Any:
+    b = tracer.builder
+    if function in _BITWISE and all(isinstance(value, _TRUTHS) for value in values):
+        function = _BITWISE[function]
+    if not any(isinstance(value, Random) for value in values):
+        if function is np.equal and any(map(is_missing, values)):
+            return MISSING
+        return OPERATORS.get(function, function)(*values)
+    if function in conditions.REGIONS:
+        left, right = values
+        if function in (np.equal, np.not_equal):
+            for condition, other in ((left, right), (right, left)):
+                if (
+                    type(condition) is Condition
+                    and not isinstance(other, Random)
+                    and other in (0, 1)
+                ):
+                    keep = bool(other) == (function is np.equal)
+                    return condition if keep else conditions.negation(condition)
+        difference = conditions.as_number(b, left) - conditions.as_number(b, right)
+        return conditions.within(b, difference, conditions.REGIONS[function])
+    if function in (np.logical_and, np.logical_or, np.logical_not, np.logical_xor):
+        truths = [truth(tracer, value) for value in values]
+        if function is np.logical_not:
+            return conditions.negation(truths[0])
+        if function is np.logical_xor:
+            return truths[0] != truths[1]
+        combine = conditions.conjunction if function is np.logical_and else conditions.disjunction
+        return combine(b, truths)
+    if function in _ON_INTEGERS or function in (np.gcd, np.lcm):
+        return choices.tabulate(b, OPERATORS.get(function, function), *values)
+    return functions.calculate(b, function, *[conditions.as_number(b, value) for value in values])
+
+
+def distribute(tracer: Tracer, function: Callable[..., Any], *values: Any) -> Any:
+    """A pure function of values among which is a choice."""
+    place, choice = next((i, value) for i, value in enumerate(values) if type(value) is Choice)
+    if not any(has_random(v.values if type(v) is Choice else v) for v in values):
+        return choices.tabulate(tracer.builder, function, *values)
+    return control.cases(
+        tracer,
+        choice.index,
+        choice.values,
+        lambda value: function(*values[:place], value, *values[place + 1 :]),
+    )
+
+
+def truth(tracer: Tracer, value: Any) -> Any:
+    """`bool(value)`, which may be a `Condition`."""
+    kind = type(value)
+    if kind is Condition or kind is bool:
+        return value
+    if kind is Scalar:
+        return conditions.within(tracer.builder, value, AT_ZERO.complement())
+    if kind is Choice:
+        return choices.pick(tracer.builder, value.index, [truth(tracer, v) for v in value.values])
+    if kind is RandomArray and value.size == 1:
+        return truth(tracer, value.items.flat[0])
+    return length(tracer, value) > 0 if tracer.is_ragged(value) else bool(value)
+
+
+def length(tracer: Tracer, value: Any) -> Any:
+    if type(value) is Choice:
+        return choices.pick(tracer.builder, value.index, [length(tracer, v) for v in value.values])
+    if not tracer.is_ragged(value):
+        return len(value)
+    return tracer.settled(
+        broadcasting.summed(tracer, [presence(tracer, item)[0] for item in value])
+    )
+
+
+def presence(tracer: Tracer, item: Any) -> tuple[Any, Any]:
+    """Whether an item of a list is there, and its value."""
+    if type(item) is Maybe:
+        return conditions.from_indicator(tracer.builder, item.present), item.value
+    return True, item
+
+
+def equal(tracer: Tracer, left: Any, right: Any) -> Any:
+    """`left == right`, item by item for lists and tuples."""
+    if isinstance(left, list | tuple) and type(left) is type(right):
+        if tracer.is_ragged(left) or tracer.is_ragged(right):
+            raise ragged("compare it")
+        if has_random(left) or has_random(right):
+            pairs = (equal(tracer, *pair) for pair in zip(left, right, strict=False))
+            return len(left) == len(right) and conditions.conjunction(tracer.builder, pairs)
+    return right == left if isinstance(right, Random) else left == right
+
+
+def contains(tracer: Tracer, container: Any, item: Any) -> Any:
+    """`item in container`."""
+    b = tracer.builder
+    if type(container) is Choice:
+        run = lambda value: contains(tracer, value, item)  # noqa: E731
+        return control.cases(tracer, container.index, container.values, run)
+    keys = isinstance(container, Mapping | set | frozenset | str | range)
+    if keys or not has_random(container):
+        if not has_random(item):
+            return item in container
+        if type(item) is not Scalar or b.graph.is_discrete(item):
+            try:
+                return choices.tabulate(b, container.__contains__, item)
+            except choices.NotEnumerableError:
+                pass
+    members = objects(container).ravel() if type(container) is RandomArray else container
+    found = [
+        conditions.conjunction(b, (present, equal(tracer, item, member)))
+        for present, member in (presence(tracer, member) for member in members)
+    ]
+    return conditions.disjunction(b, found)
+
+
+def sequence(tracer: Tracer, value: Any) -> Any:
+    """A choice among sequences as one list of choices. Anything else stays as it is."""
+    if type(value) is not Choice or not all(is_array(v) for v in value.values):
+        return value
+    if any(tracer.is_ragged(v) for v in value.values):
+        raise ragged("choose between it and another")
+    b, items = tracer.builder, []
+    for column in zip_longest(*value.values, fillvalue=ABSENT):
+        item = choices.pick(b, value.index, column)
+        present = choices.pick(b, value.index, [entry is not ABSENT for entry in column])
+        if present is not True:
+            item, tracer.heap.has_ragged = Maybe(conditions.as_form(b, present), item), True
+        items.append(item)
+    return tuple(items) if type(value.values[0]) is tuple and not tracer.is_ragged(items) else items
+
+
+def _is_random_index(index: Any) -> bool:
+    if type(index) is slice:
+        return has_random((index.start, index.stop, index.step))
+    return any(map(_is_random_index, index)) if type(index) is tuple else has_random(index)
+
+
+def item(tracer: Tracer, container: Any, index: Any) -> Any:
+    """`container[index]`."""
+    b = tracer.builder
+    if type(index) is RandomArray or (type(index) is list and has_random(index)):
+        indices = objects(index)
+        if any(isinstance(entry, _TRUTHS) for entry in indices.flat):
+            raise ModelError(
+                "a random mask would give an array of random length",
+                "Keep the length, with `np.where(mask, values, 0)`.",
+            )
+        return wrapped(each(lambda i: item(tracer, container, i), indices.shape, indices))
+    if tracer.is_ragged(container):
+        return _ragged_item(tracer, container, index)
+    if type(container) is not Choice and not _is_random_index(index):
+        if type(container) is RandomArray:
+            return broadcasting.indexed(tracer, container, index)
+        if hasattr(container, "default_factory") and index not in container:
+            tracer.change(container)
+        return tracer.resolved(container[index])
+    if type(index) is slice:
+        read = lambda whole, *ends: item(tracer, whole, slice(*ends))  # noqa: E731
+        return choices.tabulate(b, read, container, index.start, index.stop, index.step)
+    if type(container) is Choice and any(tracer.is_ragged(v) for v in container.values):
+        run = lambda value: item(tracer, value, index)  # noqa: E731
+        return control.cases(tracer, container.index, container.values, run)
+    _check_range(tracer, container, index)
+    if type(container) is Choice:
+        return choices.tabulate(b, lambda whole, i: item(tracer, whole, i), container, index)
+    return choices.tabulate(b, lambda i: item(tracer, container, _position(container, i)), index)
+
+
+def _position(container: Any, index: Any) -> Any:
+    """A random truth value indexes an array as 0 or 1, where NumPy would read a mask."""
+    return int(index) if type(index) is bool and hasattr(container, "ndim") else index
+
+
+def _check_range(tracer: Tracer, container: Any, index: Any) -> None:
+    if type(index) is Scalar and isinstance(container, list | tuple | np.ndarray | RandomArray):
+        if not tracer.builder.graph.is_discrete(index):
+            raise ModelError(
+                "an index must be a whole number, but this one is continuous",
+                "Round it with `int` or `round`.",
+            )
+        size = len(container)
+        tracer.builder.require(
+            index, Region(-size, size, True), lambda value: _no_item(size, value)
+        )
+
+
+def _no_item(size: Any, value: str) -> ModelError:
+    return ModelError(
+        f"an index is out of range for {size} items: it {value}",
+        "Bound it, for example with `min(index, len(items) - 1)`.",
+    )
+
+
+def _ragged_item(tracer: Tracer, items: list[Any], index: Any) -> Any:
+    if type(index) is not int:
+        raise ragged("slice it, or read it at a random index")
+    if index < 0:
+        items, index = items[::-1], -1 - index
+    seen, found = 0, []
+    for present, value in (presence(tracer, entry) for entry in items):
+        found.append((conditions.conjunction(tracer.builder, (present, seen == index)), value))
+        if found[-1][0] is True:
+            return value
+        seen = tracer.settled(seen + present)
+    count = conditions.as_form(tracer.builder, seen - index)
+    tracer.builder.require(
+        count, ABOVE_ZERO, lambda _: _no_item("a random number of", "is too far")
+    )
+    found = [entry for entry in found if entry[0] is not False] or found
+    place = broadcasting.summed(tracer, [i * here for i, (here, _) in enumerate(found)])
+    form = conditions.as_form(tracer.builder, tracer.settled(place))
+    return choices.pick(tracer.builder, form, [value for _, value in found])
+
+
+def store(tracer: Tracer, container: Any, index: Any, value: Any) -> None:
+    """`container[index] = value`."""
+    if type(container) is Choice:
+        run = lambda whole: store(tracer, whole, index, value)  # noqa: E731
+        control.cases(tracer, container.index, container.values, run)
+    elif _is_random_index(index):
+        _check_range(tracer, container, index)
+        keys = choices.tabulate(tracer.builder, lambda key: (key,), index)
+        run = lambda key: store(tracer, container, _position(container, key[0]), value)  # noqa: E731
+        if type(keys) is Choice:
+            control.cases(tracer, keys.index, keys.values, run)
+        else:
+            run(keys)
+    elif tracer.is_ragged(container):
+        raise ragged("assign to its items")
+    else:
+        container = tracer.resolved(container)
+        if isinstance(container, np.ndarray) and has_random(value):
+            container = RandomArray(tracer.heap.promote(container))
+        if type(container) is RandomArray:
+            tracer.change(container)
+            items = objects(value)
+            items = each(tracer.settled, items.shape, items)
+            container.items[index] = items if items.ndim else items[()]
+        else:
+            tracer.change(container)
+            container[index] = value
+
+
+def attribute(tracer: Tracer, target: Any, name: str) -> Any:
+    """`target.name`."""
+    if type(target) is Choice:
+        run = lambda value: attribute(tracer, value, name)  # noqa: E731
+        return control.cases(tracer, target.index, target.values, run)
+    if isinstance(target, Random) and not hasattr(target, name):
+        target = tracer.priors.source(target)
+    value = getattr(target, name)
+    return tracer.defined(value, name) if type(value) is Maybe else tracer.resolved(value)
+
+
+def set_attribute(tracer: Tracer, target: Any, name: str, value: Any) -> None:
+    """`target.name = value`."""
+    if type(target) is Choice:
+        run = lambda whole: set_attribute(tracer, whole, name, value)  # noqa: E731
+        control.cases(tracer, target.index, target.values, run)
+    else:
+        tracer.change(target)
+        setattr(target, name, value)

@@ -1,0 +1,306 @@
+"""The tracer: the handler that turns one call of a function into a graph."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from types import CodeType, FrameType, FunctionType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from soga.cfg import OBSERVATIONS, Abandon, Kind, Prior, Prune
+from soga.distributions.families import GAUSS, Continuous, Discrete
+from soga.distributions.parameters import REAL, Domain
+from soga.errors import ModelError, Site, SogaError, over_limit
+from soga.forms import ABOVE_ZERO, Form
+from soga.options import Options
+from soga.runtime import Handler
+from soga.tracer import (
+    bytecode,
+    calls,
+    choices,
+    control,
+    iteration,
+    library,
+    observations,
+    operations,
+    results,
+    sampling,
+)
+from soga.tracer.arrays import RandomArray
+from soga.tracer.builder import Builder, Path
+from soga.tracer.frames import Frame
+from soga.tracer.heap import Heap, Scope, owner, reachable
+from soga.tracer.priors import Priors
+from soga.tracer.replay import Replay, replay
+from soga.tracer.values import Condition, Maybe, NeedsReplayError, Scalar
+
+TAIL_PER_TURN = 2.5
+"""Endless counts are cut where `exp(-this * unroll)` remains, so both deepen together."""
+
+
+class Step(NamedTuple):
+    """The state after one statement: how many nodes there were, the path, and the locals."""
+
+    site: Site
+    nodes: int
+    guard: Form | None
+    results: dict[str, Any]
+
+
+class Tracer(Handler):
+    def __init__(self, site: Site, options: Options, unroll: int, package: str) -> None:
+        self.options = options
+        self.unroll = unroll
+        """How many random turns a loop or recursion gets before its paths are abandoned."""
+        self.tail_depth = TAIL_PER_TURN * unroll
+        self.package = package
+        self.builder = Builder(site, options)
+        self.heap = Heap()
+        self.priors = Priors(self.builder)
+        self.frame = Frame(self, Scope(), None, {}, ())
+        self.stack: list[tuple[Any, Path, int]] = []
+        self.bodies: dict[CodeType, Any] = {}
+        self.replay: Replay | None = None
+        self.observing = False
+        self.ignores_observations = False
+        self.vectorise = True
+        self.steps: list[Step] | None = None
+        self.arguments: Iterable[str] = ()
+        self.advance: Callable[[int, int], None] = lambda done, total: None
+        self.turns = 0
+        self.missing: list[tuple[Site, int]] = []
+        self.warnings: dict[Any, str] = {}
+
+    # The handler's part
+
+    def parameter(self, name: str, value: Any, domain: Domain) -> Any:
+        kind = type(value)
+        if kind is Scalar and domain is REAL and math.isfinite(value.const):
+            return value
+        if kind is float or kind is int:
+            return domain.checked(name, value)
+        return sampling.parameter(self, name, value, domain)
+
+    def draw(
+        self,
+        family: Continuous | Discrete,
+        location: Any,
+        scale: Any,
+        shapes: tuple[Any, ...],
+        size: Any,
+        components: int | None = None,
+    ) -> Any:
+        if family is GAUSS and size is None and type(scale) is float and scale:
+            if type(location) is float:
+                return Scalar({self.builder.variable(Kind.NOISE): scale}, location)
+            if type(location) is Scalar:
+                terms = {**location.terms, self.builder.variable(Kind.NOISE): scale}
+                return Scalar(terms, location.const)
+        return sampling.draw(self, family, (location, scale, *shapes), size, components)
+
+    def categorical(self, name: str, probabilities: Any, size: Any) -> Any:
+        return sampling.categorical(self, name, probabilities, size)
+
+    def pick(self, values: Any, index: Any) -> Any:
+        return self.item(values, index)
+
+    def observe(self, condition: Any) -> None:
+        if not self.ignores_observations:
+            observations.observe(self, condition)
+
+    def prune(self, size: int) -> None:
+        self.builder.add(Prune, (), size)
+
+    @contextmanager
+    def order(self, order: int) -> Iterator[None]:
+        outer, self.builder.order = self.builder.order, order
+        try:
+            yield
+        finally:
+            self.builder.order = outer
+
+    def run_model(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        return calls.call_users(self, function, args, kwargs)
+
+    # What random values ask for
+
+    operate = operations.operate
+    truth = operations.truth
+    item = operations.item
+    store = operations.store
+    sequence = operations.sequence
+    numpy = library.numpy
+    iterate = iteration.iterate
+    call = calls.call
+
+    def decide(self, value: Any, bounded: bool = False) -> bool:
+        """The truth of a random value, for native code."""
+        condition = self.truth(value)
+        if type(condition) is not Condition:
+            return bool(condition)
+        if self.replay is None:
+            raise NeedsReplayError
+        return self.replay.decide(self, condition, bounded)
+
+    def outcome(self, value: Any) -> Any:
+        """The value of a discrete random value, for native code."""
+        index, values = choices.alternatives(self.builder, value)
+        for place in range(len(values) - 1 if index.terms else 0):
+            if self.decide(Scalar(index.terms, index.const) == place, bounded=True):
+                return values[place]
+        return values[-1]
+
+    def natively(self, run: Callable[[], Any]) -> Any:
+        """Run pure native code, replaying it if it turns out to branch on a random value."""
+        outer, self.replay = self.replay, None
+        try:
+            return run()
+        except NeedsReplayError:
+            return replay(self, run, ())
+        finally:
+            self.replay = outer
+
+    # Values
+
+    def settled(self, value: Any) -> Any:
+        """A value about to be stored. A sum becomes one variable, so that its terms can die."""
+        if type(value) is Scalar and len(value.terms) > 1:
+            return Scalar(self.builder.assign(value).terms)
+        return value
+
+    @property
+    def needs_resolving(self) -> bool:
+        return bool(self.heap.promoted)
+
+    def resolved(self, value: Any) -> Any:
+        """A value as loaded: a marginal, or an array that came to hold random values, is random."""
+        if type(value) is np.ndarray:
+            if self.heap.promoted and id(owner(value)) in self.heap.promoted:
+                return RandomArray(self.heap.promote(value))
+        elif isinstance(value, Prior):
+            return self.priors.value(value)
+        return value
+
+    def defined(self, value: Maybe, name: str) -> Any:
+        """The value of a name that only some paths set."""
+        error = ModelError(
+            f"`{name}` is read here, but is not set on every path that leads here",
+            f"Give `{name}` a value in every arm of the branch, or before it.",
+        )
+        self.builder.require(value.present, ABOVE_ZERO, lambda _: error)
+        return self.resolved(value.value)
+
+    def is_ragged(self, value: Any) -> bool:
+        """Whether a value is a list of random length."""
+        return self.heap.has_ragged and isinstance(value, list) and Maybe in map(type, value)
+
+    def for_each(self, iterable: Any, run: Callable[[Any], None]) -> None:
+        for item in self.iterate(iterable):
+            control.going_on(iteration.visit(self, item, run))
+
+    # Mutable state
+
+    def change(self, target: Any) -> None:
+        """Call this before changing an object."""
+        if any(map(self._is_reachable, self.heap.twins.get(id(target), [None])[1:])):
+            raise ModelError(
+                "this object is the same as another one on some paths only, and is changed here",
+                "Copy it where it is assigned under the random condition.",
+            )
+        if type(target).__module__.startswith("pandas"):
+            if self.builder.path.guard is not None:
+                raise ModelError(
+                    "pandas data cannot be changed on some paths only",
+                    "Convert it with `.to_numpy()` or `.tolist()` first.",
+                )
+        elif type(target) is RandomArray:
+            self.heap.touch(target.items)
+        elif not isinstance(target, tuple | str):
+            self.heap.touch(target)
+
+    def _is_reachable(self, target: Any) -> bool:
+        frame: Frame | None = self.frame
+        while frame is not None:
+            if any(found is target for found in reachable(frame.scope)):
+                return True
+            frame = frame.parent
+        return False
+
+    def touch_all(self, root: Any) -> None:
+        """Call this before native code gets a value that it may change anywhere inside."""
+        for target in reachable(root):
+            if not isinstance(target, tuple):
+                self.heap.touch(target.items if type(target) is RandomArray else target)
+
+    # Limits and warnings
+
+    def turn(self) -> None:
+        self.turns += 1
+        if self.turns > self.options.max_turns:
+            raise self._too_many_turns()
+        if not self.turns % 1024:
+            self.advance(len(self.builder.graph.nodes), 0)
+
+    def check_length(self, iterable: Any) -> None:
+        """Refuse a loop at once if it is too long to finish."""
+        if type(iterable) is range and iterable[self.options.max_turns :]:
+            raise self._too_many_turns()
+
+    def _too_many_turns(self) -> SogaError:
+        return over_limit(
+            "the model makes too many loop turns and calls",
+            "max_turns",
+            self.options.max_turns,
+            "Check that this loop ends, or work on whole arrays.",
+        )
+
+    @contextmanager
+    def entering(self, code: Any) -> Iterator[None]:
+        """Count a call, and abandon the path if a random recursion is deep enough."""
+        b, limit = self.builder, self.options.max_depth
+        if len(self.stack) >= limit:
+            advice = "Check that this recursion ends."
+            raise over_limit("calls are nested too deeply", "max_depth", limit, advice)
+        self.turn()
+        earlier = next((call for call in reversed(self.stack) if call[0] is code), None)
+        depth = 0 if earlier is None else earlier[2] + (earlier[1].guard is not b.path.guard)
+        if depth > self.unroll:
+            b.add(Abandon, ())
+            raise control.PathEnded
+        self.stack.append((code, b.path, depth))
+        try:
+            yield
+        finally:
+            self.stack.pop()
+
+    def skipped(self, count: int) -> None:
+        journal = self.builder.path.journal
+        if count and not (journal and journal.repeating):
+            self.missing.append((self.builder.site, count))
+
+    def warn_of_sampling(self, name: str) -> None:
+        self.warnings.setdefault(
+            "sampling",
+            f"`{name}` is drawn once, while the model is read, and is a constant from then on\n"
+            f"{self.builder.site}\nDraw with soga's functions, such as `gauss` or `draw(frozen)`.",
+        )
+
+    def is_users(self, function: FunctionType) -> bool:
+        """Whether an installed function belongs to the same package as the model."""
+        return str(function.__module__).partition(".")[0] == self.package
+
+    def has_observed(self, since: int) -> bool:
+        return any(isinstance(node, OBSERVATIONS) for node in self.builder.graph.nodes[since:])
+
+    def is_observing_at(self, frame: FrameType) -> bool:
+        return bytecode.calls_on_line(frame.f_code, frame.f_lasti, "observe")
+
+    def record(self, site: Site, frame: Frame) -> None:
+        """Keep the state after a statement of the model's own function."""
+        if self.steps is not None and len(self.stack) == 1:
+            found = results.numeric_locals(self, frame.scope)
+            nodes = len(self.builder.graph.nodes)
+            self.steps.append(Step(site, nodes, self.builder.path.guard, found))
