@@ -1,0 +1,193 @@
+"""What the rules of one pass over a graph share: settings, bookkeeping and size control."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from soga.cfg import Graph, Kind, Node
+from soga.errors import Site, over_limit
+from soga.options import DEFAULT_COMPONENTS, Options
+from soga.semantics import lifetimes, merging, pruning
+from soga.semantics.block import DENSITIES, Block, product
+from soga.semantics.lineage import Lineage
+from soga.semantics.mesh import Mesh
+
+_UNREDUCED_STATES = 2**17
+"""Purely discrete mixtures are left alone up to this size."""
+_HEADROOM = 32
+"""A product of blocks may be this many times the limit, since it is not kept for long."""
+
+
+class OutOfWork(Exception):  # noqa: N818
+    """A refining pass would cost more than is left."""
+
+
+@dataclass
+class Settings:
+    options: Options
+    tail_depth: float
+    """Endless counts are cut where a probability of `exp(-tail_depth)` remains."""
+    size: int
+    """The number of components to reduce to, once a mixture is approximate or too large."""
+    mesh: Mesh | None = None
+    max_work: float = math.inf
+
+
+class Run:
+    def __init__(self, graph: Graph, settings: Settings) -> None:
+        self.graph, self.settings = graph, settings
+        self.options, self.mesh = settings.options, settings.mesh
+        self.lineage = Lineage(enabled=self.mesh is not None)
+        self.node: Node = Node(graph.site, None, -1, ())
+        self.dying: Collection[int] = ()
+        """The variables that nothing reads after the current node."""
+        self.approximations: dict[tuple[Site, str], None] = {}
+        self.defects: dict[Site, float] = {}
+        """Errors that refinement would not show, in standard deviations."""
+        self.abandoned: dict[Site, float] = {}
+        """The share of the mass that was still looping, or lay beyond the end of a count."""
+        self.heavy_tails: list[Site] = []
+        self.reduced = False
+        self.work = 0.0
+        """Roughly in microseconds, but a count: the same call always does the same work."""
+
+    @cached_property
+    def protected(self) -> set[int]:
+        return lifetimes.protected(self.graph)
+
+    @cached_property
+    def structural(self) -> set[int]:
+        return lifetimes.protected(self.graph, returned=False)
+
+    @property
+    def order(self) -> int:
+        """The order to match at the current node, or 0 to split adaptively."""
+        order = self.node.site.order or self.options.order
+        return order if order != "auto" else 0 if self.mesh is not None else 2
+
+    def approximated(self, block: Block, reason: str) -> Block:
+        """Record that the current node approximated."""
+        self.approximations[self.node.site, reason] = None
+        block = block.replaced(block.means, block.factors)
+        block.roughness += 1
+        return block
+
+    def spend(self, work: float) -> None:
+        self.work += work
+        if self.work > self.settings.max_work:
+            raise OutOfWork
+
+    def check_size(self, count: float, cells: float) -> None:
+        """Refuse a block of `count` components with `cells` numbers in each, if it is too large."""
+        if self.mesh is not None and count * cells > 3e7:
+            raise OutOfWork
+        if count > self.options.max_states:
+            raise over_limit(
+                f"the model has over {self.options.max_states:,} distinct states here",
+                "max_states",
+                self.options.max_states,
+                "Return, and keep, fewer discrete values that depend on each other.",
+            )
+        if 8 * count * cells > self.options.max_memory:
+            raise over_limit(
+                f"{count:,.0f} components need {8e-9 * count * cells:.1f} GB here",
+                "max_memory",
+                self.options.max_memory,
+                "Lower `max_components`, or return fewer values.",
+            )
+
+    def expanded(self, block: Block, parents: np.ndarray) -> Block:
+        """`block.take(parents)`, if that is not too large."""
+        _, size, width = block.factors.shape
+        self.check_size(len(parents), (size + 1) * (width + 2))
+        return block.take(parents)
+
+    def limit(self, block: Block) -> int:
+        """How many components a block may keep."""
+        if not block.roughness and not self.reduced:
+            default = DEFAULT_COMPONENTS if block.factors.shape[2] else _UNREDUCED_STATES
+            return self.options.max_components or default
+        if not block.factors.shape[2] and not self.options.max_components:
+            return _UNREDUCED_STATES
+        if self.options.order != "auto" and not self.reduced:
+            return self.options.max_components or DEFAULT_COMPONENTS
+        return self._working_size(block)
+
+    def _working_size(self, block: Block) -> int:
+        if self.mesh is None or self.options.max_components:
+            return self.settings.size
+        dimension = int(block.factors.any(axis=(0, 2)).sum())
+        size = self.settings.size // {1: 6, 2: 2}.get(dimension, 1)
+        return max(min(size, 2 * 10**6 // (dimension + 1) ** 2), 4)
+
+    def bounded(self, block: Block) -> Block:
+        """A block that is within its limit, and so ready to be split again."""
+        if len(block) <= 4 and not self.options.max_components:
+            return block
+        return (
+            self.reduce(block, self._working_size(block))
+            if len(block) > self.limit(block)
+            else block
+        )
+
+    def reduce(self, block: Block, size: int) -> Block:
+        """Merge down to `size` components, as far as protected values allow."""
+        groups = self.groups(block, self.protected)
+        count, cap = int(groups.max()) + 1, self.options.max_components
+        if cap and count > cap and not (self.mesh and self.mesh.lattices):
+            discrete = self.groups(block, self.protected, atoms=False).max() + 1
+            if discrete > cap:
+                raise over_limit(
+                    f"the discrete values alone have {discrete:,} states here",
+                    "max_components",
+                    cap,
+                    "Merging them would give wrong answers.",
+                )
+        if not cap or (self.mesh and self.mesh.lattices):
+            each = 2 if self.mesh is None else 3 * 2**self.mesh.level
+            size = max(size, min(count * min(each, cap or each), 100_000))
+        if len(block) <= max(size, count):
+            return block
+        self.reduced = True
+        self.spend(600 + len(block) * (5 + block.factors[0].size / 10))
+        merged = merging.collapse(block, pruning.runnalls_labels(block, groups, size), self.lineage)
+        return self.approximated(merged, "merged components, to keep their number down")
+
+    def groups(self, block: Block, kept: set[int], atoms: bool = True) -> np.ndarray:
+        """Labels that differ between components that must not be merged."""
+        keys = [block.tags[:, DENSITIES]]
+        for variable, column in block.columns.items():
+            if variable in kept:
+                keys.append(block.means[:, column])
+            elif atoms and self.graph.kinds[variable] is Kind.MIXED:
+                is_point = ~block.factors[:, column].any(axis=1)
+                values = np.where(is_point, block.means[:, column], np.inf)
+                keys.append(values if len(np.unique(values)) <= 4 else is_point)
+        return merging.group_labels(np.column_stack(keys))
+
+    def join(self, blocks: list[Block]) -> Block:
+        """The product of independent blocks, reduced on the way if it would be too large."""
+        small = [block for block in blocks if len(block) == 1]
+        large = sorted((block for block in blocks if len(block) > 1), key=len)
+        if len(large) < 2:
+            return self._product(blocks)
+        joint = self.bounded(large[0])
+        for block in map(self.bounded, large[1:]):
+            room = _HEADROOM * max(self.limit(joint), self.limit(block))
+            if len(joint) * len(block) > room:
+                if len(block) ** 2 > room:
+                    block = self.reduce(block, math.isqrt(room))
+                joint = self.reduce(joint, max(room // len(block), 1))
+            joint = self._product([joint, block])
+        return self._product([joint, *small]) if small else joint
+
+    def _product(self, blocks: list[Block]) -> Block:
+        size, width = (sum(block.factors.shape[axis] for block in blocks) for axis in (1, 2))
+        self.check_size(math.prod(map(len, blocks)), size * (width + 1))
+        joint, indices = product(blocks)
+        return self.lineage.joined(joint, blocks, indices)
