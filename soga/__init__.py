@@ -1,0 +1,74 @@
+"""Bayesian inference for plain Python functions, without sampling.
+
+Only the names listed here and in `soga.testing` are public. Everything else is internal.
+"""
+
+from soga.distributions.draws import (
+    bernoulli,
+    beta,
+    binomial,
+    categorical,
+    draw,
+    exponential,
+    gamma,
+    gauss,
+    gm,
+    half_cauchy,
+    half_normal,
+    laplace,
+    lognormal,
+    poisson,
+    randint,
+    student_t,
+    uniform,
+)
+from soga.errors import (
+    AccuracyWarning,
+    LimitError,
+    ModelError,
+    SogaError,
+    SogaWarning,
+    ZeroEvidenceError,
+)
+from soga.model import Model, from_source, model
+from soga.moments import match_moments
+from soga.posterior.marginal import Marginal
+from soga.posterior.posterior import Posterior
+from soga.statements import observe, order, prune
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "LimitError",
+    "Marginal",
+    "Model",
+    "ModelError",
+    "Posterior",
+    "SogaError",
+    "SogaWarning",
+    "ZeroEvidenceError",
+    "bernoulli",
+    "beta",
+    "binomial",
+    "categorical",
+    "draw",
+    "exponential",
+    "from_source",
+    "gamma",
+    "gauss",
+    "gm",
+    "half_cauchy",
+    "half_normal",
+    "laplace",
+    "lognormal",
+    "match_moments",
+    "model",
+    "observe",
+    "order",
+    "poisson",
+    "prune",
+    "randint",
+    "student_t",
+    "uniform",
+]

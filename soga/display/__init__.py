@@ -1,0 +1,1 @@
+"""Text, HTML, plots and graph drawings. Nothing here is imported until it is used."""

@@ -1,0 +1,132 @@
+"""A posterior as plain text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from soga.posterior.marginal import Marginal
+    from soga.posterior.posterior import Posterior
+
+_MAX_ITEMS = 12
+"""A longer array shows its first and last few items."""
+_MAX_LINES = 8
+
+
+class Text(str):
+    """A string that shows as itself at a prompt."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+class Row(NamedTuple):
+    name: str
+    cells: list[str]
+    marginal: Marginal | None = None
+
+
+def number(value: float, scale: float) -> str:
+    """A number with as many digits as a spread of `scale` makes meaningful."""
+    if not scale or not math.isfinite(value):
+        return f"{value:.6g}"
+    if not 1e-5 < max(abs(value), scale) < 1e9:
+        return f"{value:.4g}"
+    decimals = min(max(3 - math.floor(math.log10(scale)), 0), 9)
+    return f"{round(value, decimals) + 0.0:.{decimals}f}"
+
+
+def header(confidence: float) -> list[str]:
+    return ["mean", "std", f"{50 - 50 * confidence:g}%", "50%", f"{50 + 50 * confidence:g}%"]
+
+
+def rows(marginals: Iterable[Marginal], confidence: float) -> Iterator[Row]:
+    for marginal in marginals:
+        size = math.prod(marginal.shape)
+        for place in range(size):
+            if size > _MAX_ITEMS and 5 <= place < size - 3:
+                if place == 5:
+                    yield Row(f"... {size - 8} more", [])
+                continue
+            index = tuple(map(int, np.unravel_index(place, marginal.shape)))
+            yield _row(marginal[index] if index else marginal, confidence)
+
+
+def _row(item: Marginal, confidence: float) -> Row:
+    labels = item._result.labels
+    if labels is not None:
+        chances = sorted(
+            ((item.pmf(label), i) for i, label in enumerate(labels)), key=lambda pair: -pair[0]
+        )
+        shown = [f"{labels[i]!r}: {chance:.4g}" for chance, i in chances[:6] if chance]
+        return Row(item.name, [", ".join(shown + ["..."] * (len(chances) > 6))], item)
+    quantiles = item.ppf([0.5 - confidence / 2, 0.5, 0.5 + confidence / 2])
+    discrete = not len(item._univariates[0].weights)
+    scale = item.std() if discrete else min(item.std(), quantiles[2] - quantiles[0]) or item.std()
+    cells = [number(value, scale) for value in (item.mean(), item.std())]
+    return Row(item.name, cells + [number(q, 0.0 if discrete else scale) for q in quantiles], item)
+
+
+def table(marginals: Iterable[Marginal], confidence: float) -> str:
+    body = list(rows(marginals, confidence))
+    if any(len(row.cells) > 1 for row in body):
+        body.insert(0, Row("", header(confidence)))
+    full = [row.cells for row in body if len(row.cells) > 1]
+    widths = [max(map(len, column)) for column in zip(*full, strict=True)]
+    name_width = max((len(row.name) for row in body), default=0)
+    lines = []
+    for row in body:
+        cells = row.cells if len(row.cells) < 2 else map(str.rjust, row.cells, widths)
+        lines.append("  ".join([row.name.ljust(name_width), *cells]).rstrip())
+    return "\n".join(lines)
+
+
+def verdict(posterior: Posterior) -> str:
+    """One line: whether the result is exact, its size and its evidence."""
+    sizes, error = posterior._sizes, posterior.error
+    count = f"{sizes[0]:,} components" if sizes else "1 component"
+    if len(sizes) > 1:
+        count = f"{len(sizes)} independent mixtures of up to {max(sizes):,} components"
+    if posterior.exact:
+        quality = "Exact"
+    elif error is None:
+        quality = f"Approximate (order {posterior._options.order}, error not estimated)"
+    elif math.isinf(error):
+        quality = "Approximate (error unknown, may be large)"
+    else:
+        quality = (
+            f"Approximate (error {'under 0.001' if error < 1e-3 else f'about {error:.1g}'} std)"
+        )
+    return f"{quality}; {count}; log evidence {round(posterior.log_evidence, 4) + 0.0:.8g}"
+
+
+def approximated_lines(posterior: Posterior) -> list[tuple[str, str, str]]:
+    """`(place, source, reasons)` for each line that approximated."""
+    reasons: dict[tuple[str, int, str], list[str]] = {}
+    for item in posterior.approximations:
+        reasons.setdefault((item.file, item.line, item.source), []).append(item.reason)
+    lines = [
+        (f"line {line}", source, "; ".join(why))
+        for (_, line, source), why in sorted(reasons.items())
+    ]
+    if len(lines) > _MAX_LINES:
+        lines[_MAX_LINES:] = [(f"{len(lines) - _MAX_LINES} more", "", "see `.approximations`")]
+    return lines
+
+
+def posterior_text(posterior: Posterior, confidence: float) -> str:
+    notes = [
+        f"  {place}: {source}  # {why}" for place, source, why in approximated_lines(posterior)
+    ]
+    body = table((posterior[name] for name in posterior.names), confidence) or "(no results)"
+    return "\n".join([body, verdict(posterior), *notes])
+
+
+def marginal_text(marginal: Marginal) -> str:
+    return table([marginal], 0.95)

@@ -1,0 +1,1 @@
+"""Queries on the result of inference."""

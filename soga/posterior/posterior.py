@@ -1,0 +1,203 @@
+"""The result of inference."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+
+from soga.cfg import Inferred, Result
+from soga.forms import Array, Form
+from soga.options import DEFAULT_COMPONENTS, Options
+from soga.posterior import joint, modes
+from soga.posterior.marginal import Marginal, sample_together
+from soga.semantics.block import Block
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Approximation(NamedTuple):
+    """A source line that approximated, and how."""
+
+    line: int
+    source: str
+    reason: str
+    file: str
+
+
+class Posterior:
+    """The joint distribution of a model's results. `post[name]` is one of them."""
+
+    def __init__(
+        self,
+        inferred: Inferred,
+        results: dict[str, Result],
+        log_evidence: float,
+        approximations: tuple[Approximation, ...],
+        options: Options,
+    ) -> None:
+        self._inferred, self._options = inferred, options
+        self._marginals = {
+            name: Marginal(inferred, result, name, bounded=options.order == "auto")
+            for name, result in results.items()
+        }
+        self.log_evidence = log_evidence
+        """The log probability, or density, of the observations."""
+        self.approximations = list(approximations)
+        """Each source line that approximated, and how."""
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._marginals)
+
+    @property
+    def exact(self) -> bool:
+        """Whether no step approximated."""
+        return self._inferred.exact
+
+    @property
+    def error(self) -> float | None:
+        """The estimated error of means and standard deviations, in standard deviations.
+
+        It is 0 if the result is exact, and `None` at an integer order, which does not estimate it.
+        """
+        return self._inferred.error
+
+    def __getitem__(self, name: str) -> Marginal:
+        if name not in self._marginals:
+            for known, marginal in self._marginals.items():
+                if known.replace(" ", "") == str(name).replace(" ", ""):
+                    return marginal
+            raise KeyError(f"there is no result {name!r}; the results are {self.names}")
+        return self._marginals[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._marginals)
+
+    def __len__(self) -> int:
+        return len(self._marginals)
+
+    def mean(self) -> dict[str, Any]:
+        """The mean of each numeric result."""
+        return {marginal.name: marginal.mean() for marginal in self._numeric}
+
+    def std(self) -> dict[str, Any]:
+        """The standard deviation of each numeric result."""
+        return {marginal.name: marginal.std() for marginal in self._numeric}
+
+    def cov(self) -> Array:
+        """The covariance matrix of the numeric results, in the order of `names`, arrays flattened."""
+        return joint.covariance(self._inferred, _forms(self._numeric))
+
+    def map(self, method: Literal["mode", "heaviest"] = "mode") -> dict[str, Any]:
+        """The joint mode; or, as in the paper, the mean of the heaviest component."""
+        if method not in ("mode", "heaviest"):
+            raise ValueError(f'method must be "mode" or "heaviest", but is {method!r}')
+        marginals = list(self._marginals.values())
+        forms = _forms(marginals)
+        point = np.array([form.const for form in forms], float)
+        bounds = np.array([ends for marginal in marginals for ends in marginal._bounds]).reshape(
+            -1, 2
+        )
+        for places, block in joint.projections(self._inferred, forms):
+            if method == "heaviest":
+                point[places] += block.means[block.log_weights.argmax()]
+            else:
+                alone = np.array([len(forms[place].terms) == 1 for place in places])
+                own = np.where(
+                    alone[:, None], bounds[places] - point[places, None], [-np.inf, np.inf]
+                )
+                point[places] += modes.mode(
+                    block.log_weights, block.means, block.factors, own, marginals[0]._smooth
+                )
+        ends = np.cumsum([len(marginal._result.forms) for marginal in marginals])
+        parts = np.split(point, ends[:-1])
+        return {
+            m.name: m._decoded(part.reshape(m.shape))
+            for m, part in zip(marginals, parts, strict=False)
+        }
+
+    def sample(self, n: int, seed: Any = None) -> dict[str, Array]:
+        """`n` joint draws of each result."""
+        marginals = list(self._marginals.values())
+        return dict(
+            zip(self.names, sample_together(marginals, n, seed) if marginals else [], strict=True)
+        )
+
+    def mixture(self) -> tuple[Array, Array, Array]:
+        """`(weights, means, covariances)`, of shapes `(C,)`, `(C, n)` and `(C, n, n)`.
+
+        The columns are those of `cov`.
+        """
+        block = self._joint
+        return (
+            np.exp(block.log_weights),
+            block.means.copy(),
+            block.factors @ block.factors.swapaxes(1, 2),
+        )
+
+    @property
+    def n_components(self) -> int:
+        """The number of components in `mixture()`."""
+        count = math.prod(self._sizes)
+        too_many = self.exact and count > DEFAULT_COMPONENTS and len(self._sizes) > 1
+        return (
+            count if too_many or count == 1 else len(self._joint if self._numeric else range(count))
+        )
+
+    def summary(self, confidence: float = 0.95) -> str:
+        """A table of the results, and whether they are exact."""
+        from soga.display.text import Text, posterior_text
+
+        return Text(posterior_text(self, confidence))
+
+    def plot(self, *names: str, ax: Any = None, **options: Any) -> Any:
+        """Plot each result, or the named ones. Two names with `joint=True` are drawn jointly.
+
+        `ax` is one matplotlib axes for each plot. The other options are those of `Marginal.plot`.
+        """
+        from soga.display import plots
+
+        return plots.posterior(self, names, ax, **options)
+
+    def to_pandas(self, confidence: float = 0.95) -> pd.DataFrame:
+        """A summary with one row for each number: mean, std, median and a central interval."""
+        from soga.posterior import exports
+
+        return exports.to_pandas(self, confidence)
+
+    def to_arviz(self, draws: int = 1000, chains: int = 4, seed: Any = 0) -> Any:
+        """Independent draws from the posterior, in ArviZ's own container."""
+        from soga.posterior import exports
+
+        return exports.to_arviz(self, draws, chains, seed)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        from soga.display.html import posterior_html
+
+        return posterior_html(self)
+
+    @property
+    def _numeric(self) -> list[Marginal]:
+        return [m for m in self._marginals.values() if m._result.labels is None]
+
+    @property
+    def _sizes(self) -> list[int]:
+        """The sizes of the independent mixtures that have more than one component."""
+        parts = {id(part): len(part.log_weights) for part in self._inferred.parts.values()}
+        return [size for size in parts.values() if size > 1]
+
+    @cached_property
+    def _joint(self) -> Block:
+        return joint.mixture(self._inferred, _forms(self._numeric), self._options.max_components)
+
+
+def _forms(marginals: list[Marginal]) -> list[Form]:
+    return [form for marginal in marginals for form in marginal._result.forms]
