@@ -12,6 +12,8 @@ from functools import lru_cache
 from types import CodeType
 from typing import Any, NamedTuple
 
+from soga.tracer.frames import own_nodes
+
 _remembered: dict[str, str] = {}
 """The text of each file when a model in it was last defined. It may be edited afterwards."""
 
@@ -115,3 +117,18 @@ def _fingerprint(code: CodeType) -> list[Any]:
             value = "" if step.opcode in dis.hasjrel else repr(step.argval)
             steps.append((step.opname.replace("LOAD_METHOD", "LOAD_ATTR"), value))
     return steps
+
+
+def returned_texts(node: ast.FunctionDef | ast.Lambda, lines: list[str]) -> list[list[str]]:
+    """For each `return` of a function, the text of its value, and then of that value's items."""
+
+    def text(part: ast.expr) -> str:
+        if part.lineno != part.end_lineno:
+            return ast.unparse(part)
+        return lines[part.lineno - 1].encode()[part.col_offset : part.end_col_offset].decode()
+
+    if isinstance(node, ast.Lambda):
+        values = [node.body]
+    else:
+        values = [n.value for n in own_nodes(node.body) if isinstance(n, ast.Return) and n.value]
+    return [[text(part) for part in (value, *getattr(value, "elts", ()))] for value in values]

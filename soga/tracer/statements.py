@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from soga.errors import ModelError, Site
-from soga.tracer import compound, control, expressions, loops, operations
+from soga.tracer import compound, control, expressions, loops, operations, source
 from soga.tracer.arrays import RandomArray, ragged
 from soga.tracer.control import ENDED
 from soga.tracer.frames import (
@@ -40,19 +40,8 @@ def function(node: ast.FunctionDef | ast.Lambda, outer: Context) -> Compiled:
     hidden = {n for s in own_nodes(body) if isinstance(s, ast.Global) for n in s.names}
     scopes = (names, *(scope - hidden for scope in outer.scopes))
     context = outer._replace(function=name, scopes=scopes)
-    returns = [
-        [_text(part, context) for part in (s.value, *getattr(s.value, "elts", ()))]
-        for s in own_nodes(body)
-        if isinstance(s, ast.Return) and s.value is not None
-    ]
+    returns = source.returned_texts(node, context.lines)
     return Compiled(block(body, context), binder(name, node.args), returns)
-
-
-def _text(node: ast.expr, context: Context) -> str:
-    if node.lineno != node.end_lineno:
-        return ast.unparse(node)
-    line = context.lines[node.lineno - 1].encode()
-    return line[node.col_offset : node.end_col_offset].decode()
 
 
 def definition(node: ast.FunctionDef | ast.Lambda, context: Context) -> Run:
