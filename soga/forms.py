@@ -228,6 +228,17 @@ def affine(value: Any, factor: Any, shift: Any) -> Any:
     return value * factor + shift
 
 
+def clip(value: Any, low: float, high: float) -> Any:
+    """The function that keeps a value strictly within its known bounds."""
+    return np.minimum(np.maximum(value, np.nextafter(low, high)), np.nextafter(high, low))
+
+
+def snapped(values: Array) -> Array:
+    """Values that miss a whole or half number by rounding only, moved onto it."""
+    nearest = np.rint(2 * values) / 2
+    return np.where(np.abs(values - nearest) < ROUNDING * np.abs(values), nearest, values)
+
+
 class Table:
     """The function that looks a number up by its index."""
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from soga.semantics.engine import Engine, Outcome
 from soga.semantics.mesh import Mesh
 from soga.semantics.run import OutOfWork, Settings
 
-_WORK = 5e6
+_WORK = 2.5e6
 """The work allowed at the default tolerance, in the units of `Run.work`: a few seconds."""
 _DEFAULT_TOLERANCE = Options().tolerance
 _FIRST_SIZE = 160
@@ -98,6 +98,23 @@ class Refiner:
             mesh.refine(engine.lineage)
         return outcome
 
+    def _settling(self, graph: Graph, mesh: Mesh, limit: float) -> Iterator[Outcome]:
+        """The passes of one level, until its knots stay as they are."""
+        previous = None
+        for _ in range(_MAX_PASSES):
+            outcome = self._pass(graph, mesh, limit - self.spent)
+            yield outcome
+            if not mesh.unsettled:
+                return
+            if outcome.run.heavy_tails:
+                # Knots would chase an infinite variance for ever, even if no result inherits it.
+                summary = Summary.of(outcome)
+                if mesh.diverges(outcome.run.heavy_tails):
+                    return
+                if previous is not None and summary.distance(previous) < mesh.tolerance / 2:
+                    mesh.follows_variance = False
+                previous = summary
+
     def _size(self, graph: Graph, level: int) -> int:
         """Long programs keep fewer components, so that two levels fit in the budget."""
         splits = sum(not _is_plain(node) for node in graph.nodes)
@@ -123,12 +140,11 @@ class Refiner:
                         self._pass(search, mesh, limit - self.spent)
                         if not any(key in mesh.lattices for key in mesh.unsettled):
                             break
-                for _ in range(_MAX_PASSES):
-                    outcome = self._pass(graph, mesh, limit - self.spent)
+                for outcome in self._settling(graph, mesh, limit):
                     if level == 0:
                         best = Estimate(outcome, math.inf, _approximating(outcome))
-                    if not mesh.unsettled:
-                        break
+                if diverging := mesh.diverges(outcome.run.heavy_tails):
+                    return Estimate(outcome, math.inf, diverging)
                 if not (mesh.knots or mesh.lattices or outcome.run.reduced):
                     return _estimate(outcome, mesh, 0.0)
                 summary = Summary.of(outcome)
@@ -178,10 +194,7 @@ def _estimate(outcome: Outcome, mesh: Mesh, change: float) -> Estimate:
         hidden[key.site] = hidden.get(key.site, 0.0) + lattice.error / 4
     for key in mesh.unsettled:
         node = key[0] if isinstance(key, tuple) else key
-        endless = node.site in outcome.run.heavy_tails
-        hidden[node.site] = hidden.get(node.site, 0.0) + (
-            math.inf if endless else 2 * change + mesh.tolerance
-        )
+        hidden[node.site] = hidden.get(node.site, 0.0) + 2 * change + mesh.tolerance
     worst = max(hidden.values(), default=0.0)
     suspects = [
         site

@@ -29,7 +29,7 @@ class Summary(NamedTuple):
                     centre = weights @ means
                     mean += centre
                     variance += weights @ ((means - centre) ** 2 + norms(rows) ** 2)
-                moments.append((mean, np.sqrt(variance)))
+                moments.append((mean, np.sqrt(min(variance, 1e300))))
         means, deviations = np.array(moments).reshape(-1, 2).T
         return Summary(means, deviations, outcome.log_evidence)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from soga.cfg import Apply, Assign, Draw, Graph, Node, Product, Weigh
 from soga.distributions.families import Discrete
-from soga.forms import UNBOUNDED, Argument, Call, Expression, Form, affine, leaves, rewritten
+from soga.forms import UNBOUNDED, Argument, Call, Expression, Form, affine, clip, leaves, rewritten
 from soga.passes.usage import changed, uses
 
 _MAX_LEAVES = 8
@@ -142,11 +142,6 @@ def _kept(node: Node, forms: dict[object, Form], leaf: Argument) -> Argument:
     form = node.forms[leaf.position]
     forms.setdefault(form.key(), form)
     return leaf._replace(position=list(forms).index(form.key()))
-
-
-def clip(value: object, low: float, high: float) -> object:
-    """Keep a value strictly within its known bounds."""
-    return np.minimum(np.maximum(value, np.nextafter(low, high)), np.nextafter(high, low))  # type: ignore[call-overload]
 
 
 def _clipped(expression: Expression, leaf: Argument) -> Expression:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from soga.cfg import Floor, Observe, Test
 from soga.distributions.families import LOG_SQRT_2PI
-from soga.forms import INF, ROUNDING, Array, Form, Region
+from soga.forms import INF, ROUNDING, Array, Form, Region, snapped
 from soga.semantics.block import Block, concatenate, norms, triangular
 from soga.semantics.run import Run
 from soga.semantics.splitting import Line, by_kind, narrowed, truncated
+from soga.semantics.truncation import truncate
 
 _FLOOR_REACH = 9.0
 """Rounding a Gaussian keeps the whole numbers within this many standard deviations."""
@@ -39,9 +41,7 @@ def test(run: Run, node: Test, block: Block) -> Block:
 
 def floor(run: Run, node: Floor, block: Block) -> Block:
     def on_points(block: Block, values: Array) -> Block:
-        return block.defined(
-            node.out, np.floor(values + np.minimum(ROUNDING * np.abs(values), 0.25))
-        )
+        return block.defined(node.out, np.floor(snapped(values)))
 
     def on_densities(block: Block, line: Line) -> Block:
         low, high = run.graph.bounds.get(node.out, (-INF, INF))
@@ -106,9 +106,23 @@ def observe(run: Run, node: Observe, block: Block) -> Block:
     spread = np.broadcast_to(node.spread, len(form.const))
     if region.is_point and noise is not None and noise.all():
         return _observe_rows(block, form, spread, noise)
+    if not block.varies(form) and region.low < region.high and not region.outside:
+        return block.weighed(_log_chances(block.value(form), region, spread, noise).sum(axis=1))
     for row in range(len(spread)):
         block = observe(run, node.rows(row), block) if len(block) else block
     return block
+
+
+def _log_chances(values: Array, region: Region, spread: Array, noise: Array | None) -> Array:
+    """For `values (C, N)`, the log probability that noise leaves each in an interval."""
+    certain = np.where(_holds(region, values), 0.0, -INF)
+    if noise is None:
+        return certain
+    deviations = noise[:, None] * spread
+    low, high = ((end - values) / deviations for end in region[:2])
+    if region.high == INF:
+        return np.where(deviations > 0, special.log_ndtr(-low), certain)
+    return np.where(deviations > 0, truncate(low.ravel(), high.ravel())[0].reshape(low.shape), certain)
 
 
 def _observe_one(run: Run, block: Block, form: Form, region: Region, noise: Array | None) -> Block:

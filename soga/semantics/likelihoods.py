@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from soga.cfg import Joint, Observe, Weigh
 from soga.distributions.families import Continuous
-from soga.forms import INF, Argument, Array, Form, evaluate, leaves
-from soga.semantics import conditioning, propagation
-from soga.semantics.block import Block, concatenate, normalised, norms, triangular
+from soga.forms import INF, Argument, Array, evaluate, leaves
+from soga.semantics import conditioning, patches, propagation
+from soga.semantics.block import Block, concatenate, direction, norms, triangular
+from soga.semantics.lattice import Lattice
 from soga.semantics.run import Run
 from soga.semantics.splitting import Line, Split, by_kind, narrowed, pinned
 from soga.semantics.tilting import Likelihood, tilt
@@ -22,7 +24,12 @@ _CELLS = 2_000_000
 _SCORES = np.array([-3.5, -1.5, 0.0, 1.5, 3.5])
 """A density's landmarks are its quantiles at these normal scores, and the ends of its support."""
 _MIN_SKEWNESS = 0.4
-"""A jointly matched posterior that is more skewed than this is split along its skew."""
+"""A jointly matched posterior that is more skewed than this is computed again on a lattice..."""
+_MAX_DIMENSION, _MAX_CORRECTED = 5, 4
+"""...if the observations see this few directions, of this few components."""
+_MAX_MOVES = 12
+_POINT = -3
+"""A temporary variable: the number of a component's lattice point."""
 
 
 def _log_likelihood(node: Weigh, values: list[Any], rows: Any) -> Array:
@@ -151,8 +158,6 @@ def joint(run: Run, node: Joint, block: Block) -> Block:
     )
     for member, _ in members:
         run.approximations[member.site, "matched the moments of these observations jointly"] = None
-    if run.mesh is not None and node in run.mesh.directions:
-        block = narrowed(run, block, run.mesh.directions[node], "skew")
     return pinned(
         run, block, list(others.values()), lambda b: (_propagated(run, node, members, b), None)
     )
@@ -209,35 +214,58 @@ def _propagated(run: Run, node: Joint, members: list[tuple[Any, int]], block: Bl
             part.replaced(means, part.factors @ fit.root).weighed(fit.log_evidence, densities)
         )
         fits.append((np.max(part.log_weights + fit.log_evidence), fit))
-    block, fit = concatenate(parts), max(fits, key=lambda pair: pair[0])[1]
-    run.defects[node.site] = max(run.defects.get(node.site, 0.0), fit.error)
+    fit = max(fits, key=lambda pair: pair[0])[1]
+    error, matched = fit.error, concatenate(parts)
     mesh = run.mesh
-    if mesh is not None and len(block) and node not in mesh.directions and not mesh.lattices:
-        small = starts[-1] * width < 5000
-        if fit.error > mesh.tolerance / 3 or (
-            small and width <= 5 and fit.skewness > _MIN_SKEWNESS
-        ):
-            _split_next_time(run, node, block, forms, np.split(fit.skew, starts[1:-1]))
-    return block
+    if mesh is not None and len(matched) == len(block) <= _MAX_CORRECTED and not mesh.lattices:
+        if error > mesh.tolerance / 3 or (fit.skewness > _MIN_SKEWNESS and starts[-1] < 500):
+            found = [
+                _on_lattice(run, node, members, block.take(np.array([c])), fit.mean[c], fit.root[c])
+                for c in range(len(block))
+            ]
+            worst = max(own for _, own in found)
+            if worst < max(error, mesh.tolerance / 2):
+                error, matched = worst, concatenate([part for part, _ in found])
+    run.defects[node.site] = max(run.defects.get(node.site, 0.0), error)
+    return matched
 
 
-def _split_next_time(
-    run: Run, node: Joint, block: Block, forms: list[Form], skews: list[Array]
-) -> None:
-    """Have later passes cut the prior along the posterior's skew, which one Gaussian hides."""
+def _on_lattice(
+    run: Run, node: Joint, members: list[tuple[Any, int]], block: Block, mean: Array, spread: Array
+) -> tuple[Block, float]:
+    """One component's posterior and its error, from a lattice that starts at the matched Gaussian
+    `mean + spread @ normals`. Few observations can leave a shape that no Gaussian has."""
     assert run.mesh is not None
-    along = Form({})
-    for form, skew in zip(forms, skews, strict=True):
-        along = along.plus(
-            Form(dict(zip(form.terms, (skew @ form.matrix()).tolist(), strict=True)))
-        )
-    weights, means = normalised(block.log_weights), block.value(along)
-    centre = float(weights @ means)
-    spread = float(np.sqrt(weights @ ((means - centre) ** 2 + norms(block.row(along)) ** 2)))
-    if spread > 1e-9 * abs(centre):
-        run.mesh.directions[node] = along
-        run.mesh.knots_for((node, "skew"), centre, spread)
-        run.mesh.unsettled.append((node, "skew"))
+    rows = np.vstack([block.row(m.forms[main]).reshape(-1, len(mean)) for m, main in members])
+    _, sizes, axes = np.linalg.svd(direction(rows)[0], full_matrices=False)
+    axes = axes[sizes > 1e-12 * sizes[0]]
+    if len(axes) > _MAX_DIMENSION or len(rows) > 20_000:
+        return block, INF
+    lattice = Lattice(axes @ mean, patches.root(axes @ spread @ spread.T @ axes.T))
+    along = block.factors[0] @ axes.T
+    rest = block.factors - along @ axes
+    rest[norms(rest) < 1e-12 * norms(block.factors)] = 0.0
+    for _ in range(_MAX_MOVES):
+        scores, log_weights = lattice.points()
+        points = run.expanded(block.replaced(block.means, rest[:, :, :0]), np.zeros(len(scores), np.intp))
+        points = points.replaced(points.means + scores @ along.T, points.factors)
+        points = points.defined(_POINT, np.arange(len(scores), dtype=float)).weighed(log_weights)
+        for member, _ in members:
+            points = _alone(run, member, points) if len(points) else points
+        if not len(points):
+            return block, INF
+        labels = points.means[:, -1].astype(np.intp)
+        lattice.record(labels, points.log_weights)
+        run.spend(1000 + len(scores))
+        fitted = copy.deepcopy(lattice)
+        if lattice.adapt():
+            if lattice.error < 2 * run.mesh.tolerance or len(scores) > 20_000:
+                break
+            lattice.deepen()
+    points = points.without((_POINT,))
+    points = points.replaced(points.means, triangular(rest).repeat(len(points), axis=0))
+    moving = np.flatnonzero(along.any(axis=1)).tolist()
+    return fitted.widened(points, labels, moving), lattice.error / 4
 
 
 def _site(run: Run, member: Observe | Weigh, main: int, block: Block) -> propagation.Tilt:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from soga.forms import UNBOUNDED, Array, Bounds, Form
+from soga.cfg import Draw
+from soga.errors import Site
+from soga.forms import UNBOUNDED, Array, Bounds
 from soga.semantics.block import Block, normalised
 from soga.semantics.lattice import Lattice
 from soga.semantics.lineage import Lineage
@@ -17,6 +19,8 @@ _REACH = 4.5
 _GROWTH = 0.35
 """Spacing grows by at most this share of the distance: abrupt changes ripple the density."""
 _MAX_KNOTS = 400
+_FAR = 20.0
+"""A normal score that no data reach, and only an infinite variance draws knots to."""
 
 
 def spacing_at(level: int) -> float:
@@ -108,10 +112,10 @@ class Mesh:
     def __init__(self, tolerance: float) -> None:
         self.tolerance = tolerance
         self.level = 0
+        self.follows_variance = True
+        """Whether pieces are refined for their share of a variance too, and not only of the mass."""
         self.knots: dict[Hashable, Knots] = {}
         self.lattices: dict[Hashable, Lattice] = {}
-        self.directions: dict[Hashable, Form] = {}
-        """For a run of observations: the form along which its posterior is most skewed."""
         self.unsettled: list[Hashable] = []
         self._marks: list[_Mark] = []
 
@@ -151,9 +155,14 @@ class Mesh:
             weights = posterior[ids]
             if (total := weights.sum()) > 0:
                 spread = weights * ((means - weights @ means / total) ** 2 + variances)
-                share = 0.6 * total * spread / max(spread.sum(), 1e-300)
+                share = 0.6 * self.follows_variance * total * spread / max(spread.sum(), 1e-300)
                 if self.knots[key].refine(places, np.maximum(weights, share)):
                     self.unsettled.append(key)
+
+    def diverges(self, sites: list[Site]) -> list[Site]:
+        """Those of some heavy-tailed draws whose variance the knots have chased without end."""
+        keys: Any = [key for key, knots in self.knots.items() if max(knots.high, -knots.low) > _FAR]
+        return [node.site for node, role in keys if type(node) is Draw and not role and node.site in sites]
 
     def deepen(self) -> None:
         """Go to the next level of detail."""

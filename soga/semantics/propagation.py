@@ -32,10 +32,8 @@ class Fit(NamedTuple):
     root: Array
     error: float
     """In standard deviations, averaged over the components by their posterior weight."""
-    skew: Array
-    """`(N,)`: the combination of the forms along which the heaviest component is most skewed."""
     skewness: float
-    sweeps: int
+    """Of the heaviest component, along its most skewed direction."""
 
 
 def _posterior(loadings: Array, precision: Array, pull: Array) -> tuple[Array, Array, Array]:
@@ -76,7 +74,7 @@ def propagate(offsets: Array, loadings: Array, log_weights: Array, tilt: Tilt) -
     skewness, kurtosis, changes = np.zeros((count, size)), np.zeros((count, size)), np.zeros(count)
     # Much data is taken in by growing samples, so that most of it meets a narrow Gaussian.
     strides = [s for s in (4096, 512, 64, 8) if size // s >= 16 + 4 * width for _ in range(3)]
-    active, damping, sweep = np.arange(count), np.full(count, 1.0), 0
+    active, damping = np.arange(count), np.full(count, 1.0)
     previous = np.zeros((count, width))
     for sweep, stride in enumerate(strides + [1] * _MAX_SWEEPS):
         rows = np.arange(0, size, stride)
@@ -128,12 +126,12 @@ def propagate(offsets: Array, loadings: Array, log_weights: Array, tilt: Tilt) -
     weights = np.nan_to_num(normalised(log_weights + log_evidence))
     heavy = np.argsort(-weights)[:5]
     found = [_defect(loadings[c] @ root[c], skewness[c], kurtosis[c]) for c in heavy]
-    error = weights[heavy] @ [error for error, _, _ in found] / max(weights[heavy].sum(), 1e-300)
+    error = weights[heavy] @ [error for error, _ in found] / max(weights[heavy].sum(), 1e-300)
     error += weights @ np.where(changes > _CONVERGED, np.minimum(changes, 10), 0.0)
-    return Fit(log_evidence, mean, root, float(error), *found[0][1:], sweep + 1)
+    return Fit(log_evidence, mean, root, float(error), found[0][1])
 
 
-def _defect(loadings: Array, skewness: Array, kurtosis: Array) -> tuple[float, Array, float]:
+def _defect(loadings: Array, skewness: Array, kurtosis: Array) -> tuple[float, float]:
     """The size of the first terms that the fixed point leaves out, and the skew that it hides.
 
     Pairs of observations, with correlation `r`, add `c4 c3 r^3 / 6` to the mean and
@@ -144,7 +142,6 @@ def _defect(loadings: Array, skewness: Array, kurtosis: Array) -> tuple[float, A
     skewness, kurtosis = (
         np.where(lengths > 0, np.nan_to_num(c), 0.0) for c in (skewness, kurtosis)
     )
-    skew = skewness / np.maximum(lengths, 1e-300)
     total = float(norms(skewness @ units))
     worst = np.argsort(-np.abs(skewness) - np.abs(kurtosis))[:_MAX_PAIRS]
     units, third, fourth = units[worst], skewness[worst], kurtosis[worst]
@@ -155,6 +152,5 @@ def _defect(loadings: Array, skewness: Array, kurtosis: Array) -> tuple[float, A
     spread = units @ (units.T @ pairs @ units)
     return (
         float(max(np.abs(units @ shift).max(), np.abs((spread * units).sum(axis=1)).max() / 2)),
-        skew,
         total,
     )

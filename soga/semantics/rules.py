@@ -11,7 +11,7 @@ from scipy import special
 from soga import cfg
 from soga.cfg import Kind
 from soga.errors import ModelError
-from soga.forms import Array, Call, evaluate, leaves
+from soga.forms import Array, Call, evaluate, leaves, snapped
 from soga.semantics import conditioning, draws, likelihoods, merging, pruning
 from soga.semantics.block import DENSITIES, Block, norms
 from soga.semantics.lattice import Lattice
@@ -73,7 +73,7 @@ def apply(run: Run, node: cfg.Apply, block: Block) -> Block:
     bounds = {leaf.position: leaf.bounds for leaf in leaves(node.expression)}
     random = [i for i, form in enumerate(node.forms) if block.varies(form)]
     if not random:
-        values = [block.value(form) for form in node.forms]
+        values = [snapped(block.value(form)) for form in node.forms]
         value = np.broadcast_to(evaluate(node.expression, values), len(block))
         return _finite(run, node, block.defined(node.out, value), name)
     *others, main = random
@@ -167,7 +167,10 @@ def given(run: Run, node: cfg.Given, block: Block) -> Block:
 
 def pin(run: Run, node: cfg.Pin, block: Block) -> Block:
     assert run.mesh is not None
-    scores, log_weights = run.mesh.lattices.setdefault(node, Lattice(len(node.outs) - 1)).points()
+    size = len(node.outs) - 1
+    if node not in run.mesh.lattices:
+        run.mesh.lattices[node] = Lattice(np.zeros(size), np.eye(size))
+    scores, log_weights = run.mesh.lattices[node].points()
     means = np.column_stack([np.arange(len(scores)), scores])
     block = Block.of(node.outs, log_weights, means, np.zeros((*means.shape, 0)))
     return run.approximated(block, "split shared parameters on a lattice")

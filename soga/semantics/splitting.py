@@ -101,7 +101,10 @@ def _cut_wide(
 ) -> tuple[Split, Array, pieces.Pieces | None]:
     """Cut those components `among` that are wide beside the knots. Their children come last."""
     places = (line.mean + line.deviation * split.shifts)[among]
-    wide = among[(line.deviation * split.ratios)[among] > 0.75 * knots.width(places)]
+    widths = (line.deviation * split.ratios)[among] / knots.width(places)
+    # In the far end of a heavy tail, a component is too wide to tell one knot from the next.
+    resolved = line.deviation[among] < 1e11 * np.diff(knots.points).min()
+    wide = among[(widths > 0.75) & resolved]
     if not len(wide):
         return split, wide, None
     run.check_size(len(wide), len(knots.points) * 40)

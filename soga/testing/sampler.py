@@ -103,7 +103,7 @@ class _Batch:
             case cfg.Floor():
                 value = np.floor(forms[0] + _ROUNDING)
             case cfg.Apply():
-                value = evaluate(node.expression, forms)
+                value = evaluate(node.expression, [_halves(form) for form in forms])
             case cfg.Test():
                 if node.dense and node.region.low == node.region.high and (continuous & active).any():
                     raise _cannot("observes one of several equalities of continuous values")
@@ -226,6 +226,11 @@ class _Batch:
         if isinstance(node, cfg.Require) and fails.sum() > 1e-3 * self.size * self._moves(node.forms[0]).any():
             raise node.error(f"can be {value[fails][0]:.15g}").at(node.site)
         self.log_weights[fails] = -np.inf
+
+
+def _halves(values: Array) -> Array:
+    halves = np.round(2 * values) / 2
+    return np.where(np.isclose(values, halves, rtol=_ROUNDING, atol=0), halves, values)
 
 
 def _holds(region: Region, values: Array) -> Array:

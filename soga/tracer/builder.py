@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from soga.cfg import NO_OUTPUT, Assign, Graph, Kind, Node, Require, kind_of
 from soga.errors import ModelError, Site, SogaError, over_limit
@@ -29,12 +30,13 @@ class Journal:
 class Path:
     """Where the tracer is: a guard, and the bounds that the tests on the way here imply."""
 
-    __slots__ = ("facts", "guard", "journal", "parent")
+    __slots__ = ("computed", "facts", "guard", "journal", "parent")
 
     def __init__(self, guard: Form | None, parent: Path | None) -> None:
         self.guard = guard
         self.parent = parent
         self.facts: dict[Hashable, Bounds] = {}
+        self.computed: dict[Hashable, Form] = {}
         self.journal: Journal | None = parent.journal if parent else None
 
 
@@ -112,6 +114,14 @@ class Builder:
         out = self.variable(kind, bounds)
         self.emit(make(self.site, self.path.guard, out, *labels))
         return Form({out: 1.0})
+
+    def define_once(self, key: Hashable, *definition: Any) -> Form:
+        """Like `define`, but a pure function that this path has computed is not computed again."""
+        if self.path.journal is not None:
+            return self.define(*definition)
+        if key not in self.path.computed:
+            self.path.computed[key] = self.define(*definition)
+        return self.path.computed[key]
 
     def add(self, make: Callable[..., Node], *labels: object) -> None:
         """Emit a node with no output on this path."""

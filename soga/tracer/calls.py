@@ -183,18 +183,14 @@ def _is_callback(value: Any) -> bool:
 
 def _opened(tracer: Tracer, function: Any, argument: Any) -> Any:
     """An argument with its random content in view: an iterator that will be used up, as a list."""
-    if isinstance(argument, Iterator) and not isinstance(argument, list) and _has_rule(function):
+    if isinstance(argument, Iterator) and not isinstance(argument, list) and library.has_rule(function):
         if function not in (isinstance, print, bool):
             return [item for item in argument if not tracer.turn()]
     if type(argument) in (list, tuple) and tracer.needs_resolving:
         resolved = [tracer.resolved(item) for item in argument]
-        if any(map(operator.is_not, resolved, argument)) and _has_rule(function):
+        if any(map(operator.is_not, resolved, argument)) and library.has_rule(function):
             return type(argument)(resolved)
     return argument
-
-
-def _has_rule(function: Any) -> bool:
-    return getattr(function, "__hash__", None) is not None and function in library.RULES
 
 
 def _change(tracer: Tracer, owner: Any, function: Any, args: Any, kwargs: Any) -> Any:
@@ -229,13 +225,15 @@ def _call_with_random(
     tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any], has_callback: bool
 ) -> Any:
     values = [*args, *kwargs.values()]
-    if _has_rule(function) and (has_random(values) or function in library.TAKE_CALLBACKS):
+    if library.has_rule(function) and (has_random(values) or function in library.TAKE_CALLBACKS):
         if function in (any, all) and getattr(args[0], "observes", False):
             raise ModelError(
                 f"`{function.__name__}` stops early, but this generator observes",
                 "Write a `for` loop with `break`, or use a list comprehension.",
             )
         return library.RULES[function](tracer, *args, **kwargs)
+    if library.is_distribution_method(function):
+        return tracer.operate(library.as_ufunc(function, tuple(kwargs)), *values)
     if isinstance(function, np.ufunc) or _is_numpy(function):
         run = partial(library.numpy, tracer, function, args, kwargs)
     else:

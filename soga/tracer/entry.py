@@ -102,6 +102,7 @@ def _run(tracer: Tracer, request: Request) -> dict[str, Result]:
     if isinstance(body, Compiled):
         value, frame = calls.invoke(tracer, calls.closure_of(tracer, function, body), args, kwargs)
         scope, returns = frame.scope, []
+        tracer.builder.site = getattr(frame, "returned", tracer.builder.site)
     else:
         (value, scope), returns = run_without_source(tracer, function, args, kwargs, True)
     if isinstance(inner_body, Compiled):

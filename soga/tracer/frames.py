@@ -46,13 +46,14 @@ class Context(NamedTuple):
 
 class Frame:
     __slots__ = (
-        *("breaks", "cells", "continues", "globals", "names", "parent"),
-        *("returns", "scope", "tracer"),
+        *("breaks", "cells", "continues", "globals", "parent"),
+        *("returned", "returns", "scope", "tracer"),
     )
     returns: Meeting
     breaks: Meeting
     continues: Meeting
-    names: list[str]
+    returned: Site
+    """The last `return` that ran."""
 
     def __init__(
         self,

@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
 
-from soga.cfg import Apply, Floor, Kind, Product, Select, kind_of
+from soga.cfg import Apply, Assign, Floor, Kind, Product, Select, kind_of
 from soga.distributions.parameters import NON_NEGATIVE, POSITIVE, PROBABILITY, Domain
 from soga.errors import ModelError
-from soga.forms import AT_ZERO, INF, UNBOUNDED, Argument, Bounds, Call, Expression, Form, Region
+from soga.forms import AT_ZERO, INF, UNBOUNDED, Argument, Bounds, Call, Expression, Form, Region, clip
 from soga.tracer import conditions
 from soga.tracer.builder import Builder, Path, not_finite
 from soga.tracer.values import Condition, Scalar, scalar
@@ -47,6 +47,8 @@ _INTEGER_VALUED = {np.floor, np.ceil, np.rint, np.trunc, np.sign, np.floor_divid
 
 def range_of(function: Any, *bounds: Bounds) -> Bounds:
     """An interval that holds the value of a function whose arguments lie within `bounds`."""
+    if hasattr(function, "bounds"):
+        return cast(Bounds, function.bounds)
     if function in (np.sin, np.cos):
         return -1.0, 1.0
     if function is np.remainder:
@@ -90,8 +92,15 @@ def require(b: Builder, name: str, value: Scalar, domain: Domain) -> None:
         b.require(value, domain.region, partial(domain.error, name))
 
 
-def apply(b: Builder, function: Callable[..., Any], *values: Any, whole: bool = False) -> Any:
-    """A function of scalars and numbers, as a node. `whole` promises whole-number results."""
+def apply(
+    b: Builder,
+    function: Callable[..., Any],
+    *values: Any,
+    whole: bool = False,
+    within: Bounds = UNBOUNDED,
+) -> Any:
+    """A function of scalars and numbers, as a node. Its results are promised to lie `within`
+    some bounds and, with `whole`, to be whole numbers."""
     forms: list[Form] = []
     arguments: list[Expression] = []
     for value in values:
@@ -109,8 +118,14 @@ def apply(b: Builder, function: Callable[..., Any], *values: Any, whole: bool = 
         kind = Kind.INTEGER
     elif kind is Kind.DENSITY and min(kinds) < kind:
         kind = Kind.MIXED
-    bounds = range_of(function, *[bounds_of(b, value) for value in values])
-    return scalar(b.define(Apply, kind, bounds, tuple(forms), Call(function, tuple(arguments))))
+    low, high = range_of(function, *[bounds_of(b, value) for value in values])
+    bounds = max(low, within[0]), min(high, within[1])
+    call = Call(function, tuple(arguments))
+    if within != UNBOUNDED:
+        call = Call(clip, (call, *within))
+    if not isinstance(function, np.ufunc):
+        return scalar(b.define(Apply, kind, bounds, tuple(forms), call))
+    return scalar(b.define_once((call, *[f.key() for f in forms]), Apply, kind, bounds, tuple(forms), call))
 
 
 def _are_whole(b: Builder, *values: Any) -> bool:
@@ -154,7 +169,15 @@ def divide(b: Builder, left: Any, right: Any) -> Any:
         return apply(b, np.divide, left, right) if type(left) is Scalar or left else 0.0
     if b.graph.is_discrete(right):
         return multiply(b, left, apply(b, np.divide, 1.0, right))
-    return apply(b, np.divide, left, right)
+    return apply(b, np.divide, left, right, within=(0.0, 1.0) if _is_part(b, left, right) else UNBOUNDED)
+
+
+def _is_part(b: Builder, part: Form, whole: Form) -> bool:
+    """Whether `0 <= part <= whole`, as in `a / (a + b)`."""
+    sources = {v: b.definitions.get(v) for v in (*part.terms, *whole.terms)}
+    sums = {v: node.forms[0] for v, node in sources.items() if type(node) is Assign}
+    rests = whole.plus(part, -1.0), whole.substituted(sums).plus(part.substituted(sums), -1.0)
+    return b.bounds(part)[0] >= 0 and any(b.bounds(rest)[0] >= 0 for rest in rests)
 
 
 def power(b: Builder, base: Any, exponent: Any) -> Any:

@@ -81,7 +81,7 @@ def write(target: Any, contents: Any) -> None:
             target[...] = contents
     else:
         for name in attributes(target).keys() - contents.keys():
-            delattr(target, name)
+            object.__delattr__(target, name)
         for name, value in contents.items():
             object.__setattr__(target, name, value)
 

@@ -61,7 +61,7 @@ def iterate(tracer: Tracer, value: Any) -> Iterable[Any]:
     if type(value) is RandomRange:
         return value.items(tracer)
     if type(value) is Choice:
-        value = tracer.sequence(value)
+        value = tracer.sequence(Choice(value.index, [list(option) for option in value.values]))
     if type(value) is range or (type(value) in (list, tuple) and not tracer.needs_resolving):
         return value  # type: ignore[no-any-return]
     return map(tracer.resolved, value)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import statistics
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from scipy import special
 
 from soga.cfg import Kind, kind_of
 from soga.errors import ModelError
+from soga.forms import INF, UNBOUNDED
 from soga.tracer import broadcasting, choices, conditions, control, functions, operations
 from soga.tracer.arrays import RandomArray, each, is_array, objects, ragged, wrapped
 from soga.tracer.iteration import RandomRange
@@ -201,6 +202,11 @@ def _median(tracer: Tracer, items: Any) -> Any:
     return (items[len(items) // 2] + items[(len(items) - 1) // 2]) / 2
 
 
+def _softmax(tracer: Tracer, items: list[Any]) -> list[Any]:
+    powers = [np.exp(item) for item in items]
+    return [power / _sum(tracer, powers) for power in powers]
+
+
 def _where(tracer: Tracer, *operands: Any) -> Any:
     if len(operands) != 3:
         raise ModelError(
@@ -296,6 +302,8 @@ RULES: dict[Any, Callable[..., Any]] = {
     np.linalg.norm: lambda tracer, array: np.sqrt(_sum(tracer, objects(array).ravel() ** 2)),
     np.linalg.solve: lambda tracer, matrix, vector: _dot(tracer, np.linalg.inv(matrix), vector),
     np.round: lambda tracer, value, decimals=None: _round(tracer, value, decimals),
+    special.softmax: lambda tracer, x, axis=-1: _along(_softmax)(tracer, x, axis),
+    special.logsumexp: _along(lambda tracer, items: np.log(_sum(tracer, map(np.exp, items)))),
     np.where: _where,
     np.clip: _clip,
     np.dot: _dot,
@@ -310,6 +318,37 @@ RULES: dict[Any, Callable[..., Any]] = {
 
 TAKE_CALLBACKS = (max, min, sorted, filter)
 """These may meet random values through `key`, even when no argument is random."""
+
+
+_DISTRIBUTION_METHODS = {
+    **dict.fromkeys(("cdf", "sf", "pmf"), (0.0, 1.0)),
+    **dict.fromkeys(("logcdf", "logsf", "logpmf"), (-INF, 0.0)),
+    **dict.fromkeys(("logpdf", "ppf", "isf"), UNBOUNDED),
+    "pdf": (0.0, INF),
+}
+
+
+def is_distribution_method(function: Any) -> bool:
+    """Whether a function is one such as `scipy.stats.norm.cdf`, which works item by item."""
+    univariate = getattr(function, "__module__", None) == "scipy.stats._distn_infrastructure"
+    return univariate and function.__name__ in _DISTRIBUTION_METHODS
+
+
+@lru_cache(maxsize=256)
+def as_ufunc(method: Any, keywords: tuple[str, ...]) -> Any:
+    """Such a method with its keyword arguments last. Equal calls share one, and so can be stacked."""
+
+    def function(*values: Any) -> Any:
+        count = len(values) - len(keywords)
+        return method(*values[:count], **dict(zip(keywords, values[count:], strict=True)))
+
+    function.__name__ = method.__name__
+    vars(function)["bounds"] = _DISTRIBUTION_METHODS[method.__name__]
+    return function
+
+
+def has_rule(function: Any) -> bool:
+    return getattr(function, "__hash__", None) is not None and function in RULES
 
 
 def numpy(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:

@@ -14,6 +14,10 @@ from soga.tracer.control import ENDED, Meeting
 from soga.tracer.frames import Context, Frame, Run, own_nodes
 from soga.tracer.values import Condition, Maybe
 
+_WHILE_TURNS = 8
+"""What a turn of `while` counts for. Its length is not known ahead, so an endless one is only
+found by running it."""
+
 
 def loop(node: ast.For | ast.While, context: Context) -> Run:
     """Compile a loop."""
@@ -110,7 +114,7 @@ def _while(node: ast.While, body: Run, context: Context) -> Run:
         random_turns = 0
         while True:
             path, builder.site = builder.path, site
-            tracer.turn()
+            tracer.turn(_WHILE_TURNS)
             holds = tracer.truth(test(frame))
             if type(holds) is Condition:
                 control.divert(tracer, conditions.negation(holds), lambda: None, finished)

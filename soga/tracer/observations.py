@@ -177,5 +177,7 @@ def _is_total(recipe: Mapped) -> bool:
         return bounds_of(recipe.operands[1])[0] > 0
     if recipe.function in (np.add, np.subtract, np.multiply, np.negative, np.square):
         return True
+    if hasattr(recipe.function, "bounds"):
+        return True
     special = (functions.RULES, functions.DOMAINS, conditions.REGIONS)
     return len(recipe.operands) == 1 and not any(recipe.function in table for table in special)

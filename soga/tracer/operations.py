@@ -14,6 +14,7 @@ from soga.errors import ModelError
 from soga.forms import ABOVE_ZERO, AT_ZERO, Region
 from soga.tracer import broadcasting, choices, conditions, control, functions
 from soga.tracer.arrays import RandomArray, each, is_array, objects, ragged, wrapped
+from soga.tracer.heap import is_record
 from soga.tracer.values import (
     ABSENT,
     MISSING,
@@ -231,6 +232,8 @@ def item(tracer: Tracer, container: Any, index: Any) -> Any:
             return broadcasting.indexed(tracer, container, index)
         if hasattr(container, "default_factory") and index not in container:
             tracer.change(container)
+        if is_record(container):
+            return tracer.call(container.__getitem__, (index,), {})
         return tracer.resolved(container[index])
     if type(index) is slice:
         read = lambda whole, *ends: item(tracer, whole, slice(*ends))  # noqa: E731
@@ -270,19 +273,24 @@ def _no_item(size: Any, value: str) -> ModelError:
 
 
 def _ragged_item(tracer: Tracer, items: list[Any], index: Any) -> Any:
-    if type(index) is not int:
-        raise ragged("slice it, or read it at a random index")
-    if index < 0:
+    if not isinstance(index, NUMERIC):
+        raise ragged("slice it")
+    index = conditions.as_number(tracer.builder, index)
+    if (index < 0) is True:
         items, index = items[::-1], -1 - index
+    elif (index < 0) is not False:
+        index = tracer.settled(index + (index < 0) * length(tracer, items))
     seen, found = 0, []
     for present, value in (presence(tracer, entry) for entry in items):
         found.append((conditions.conjunction(tracer.builder, (present, seen == index)), value))
         if found[-1][0] is True:
             return value
         seen = tracer.settled(seen + present)
-    count = conditions.as_form(tracer.builder, seen - index)
+    hits = broadcasting.summed(tracer, [here for here, _ in found])
     tracer.builder.require(
-        count, ABOVE_ZERO, lambda _: _no_item("a random number of", "is too far")
+        conditions.as_form(tracer.builder, hits),
+        ABOVE_ZERO,
+        lambda _: _no_item("a random number of", "is too far"),
     )
     found = [entry for entry in found if entry[0] is not False] or found
     place = broadcasting.summed(tracer, [i * here for i, (here, _) in enumerate(found)])
@@ -326,6 +334,9 @@ def attribute(tracer: Tracer, target: Any, name: str) -> Any:
         return control.cases(tracer, target.index, target.values, run)
     if isinstance(target, Random) and not hasattr(target, name):
         target = tracer.priors.source(target)
+    getter = getattr(type(target), name, None)
+    if type(getter) is property and is_record(target):
+        return tracer.call(getter.fget, (target,), {})
     value = getattr(target, name)
     return tracer.defined(value, name) if type(value) is Maybe else tracer.resolved(value)
 
@@ -335,6 +346,8 @@ def set_attribute(tracer: Tracer, target: Any, name: str, value: Any) -> None:
     if type(target) is Choice:
         run = lambda whole: set_attribute(tracer, whole, name, value)  # noqa: E731
         control.cases(tracer, target.index, target.values, run)
+    elif type(setter := getattr(type(target), name, None)) is property and setter.fset:
+        tracer.call(setter.fset, (target, value), {})
     else:
         tracer.change(target)
         setattr(target, name, value)

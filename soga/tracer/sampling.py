@@ -49,7 +49,8 @@ class Drawn(Recipe):
         tracer = active()
         limit = tracer.options.max_nodes
         if np.prod(self.shape, dtype=float) > limit:
-            raise over_limit(f"an array of shape {self.shape} is too large", "max_nodes", limit)
+            error = over_limit(f"an array of shape {self.shape} is too large", "max_nodes", limit)
+            raise error.at(self.site)
 
         def one(fixed: Any, location: Any, scale: Any, *shapes: Any) -> Any:
             if fixed is not None and np.isfinite(conditions.as_form(tracer.builder, fixed).const):

@@ -281,7 +281,8 @@ def _match(subject: Run, nodes: list[ast.match_case], context: Context) -> Run:
 def _return(value: Run) -> Run:
     def run(frame: Frame) -> Any:
         tracer = frame.tracer
-        site, result = tracer.builder.site, value(frame)
+        site = frame.returned = tracer.builder.site
+        result = value(frame)
         if tracer.steps is not None:
             tracer.record(site, frame)
         return frame.returns.arrive(result)

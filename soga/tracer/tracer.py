@@ -237,11 +237,11 @@ class Tracer(Handler):
 
     # Limits and warnings
 
-    def turn(self) -> None:
-        self.turns += 1
+    def turn(self, count: int = 1) -> None:
+        self.turns += count
         if self.turns > self.options.max_turns:
             raise self._too_many_turns()
-        if not self.turns % 1024:
+        if self.turns % 1024 < count:
             self.advance(len(self.builder.graph.nodes), 0)
 
     def check_length(self, iterable: Any) -> None:
