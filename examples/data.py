@@ -6,7 +6,9 @@ each is replaced by seeded data of the same kind.
 
 import json
 import os
+import re
 from functools import cache
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import numpy as np
@@ -54,3 +56,55 @@ def generated(name):
         switched = rng.binomial(1, special.expit(-0.009 * dist + 0.46 * arsenic))
         columns = {"dist": dist, "arsenic": arsenic, "switched": switched}
     return {key: np.asarray(column).tolist() for key, column in columns.items()}
+
+
+ALARM_SEEN = {"BP": "LOW", "CVP": "LOW", "EXPCO2": "ZERO", "HISTORY": "TRUE", "HRBP": "LOW"}
+
+
+def alarm():
+    """The arguments of `bayesian_network` for the ALARM network (Beinlich et al., 1989)."""
+    path = published("alarm.bif")
+    if path is None:
+        rng, nodes = np.random.default_rng(0), []
+        for i in range(37):
+            parents = [f"n{j}" for j in range(max(i - 5, 0), i) if rng.random() < 0.3]
+            nodes.append((f"n{i}", parents, rng.dirichlet([1] * 3, [3] * len(parents)).tolist()))
+        return nodes, {f"n{i}": 0 for i in (12, 20, 28, 33, 36)}, "n10"
+    text, tables = path.read_text(), {}
+    states = {name: words(body) for name, body in re.findall(r"variable (\w+) {[^{]*{(.*?)}", text)}
+    for head, body in re.findall(r"probability \((.*?)\) {(.*?)}", text, re.DOTALL):
+        name, *parents = words(head)
+        table = np.empty([len(states[node]) for node in (*parents, name)])
+        for row in map(words, body.replace("table", "").split(";")[:-1]):
+            place = tuple(states[p].index(state) for p, state in zip(parents, row, strict=False))
+            table[place] = [float(number) for number in row[len(parents) :]]
+        tables[name] = parents, table.tolist()
+    order = TopologicalSorter({name: parents for name, (parents, _) in tables.items()})
+    nodes = [(name, *tables[name]) for name in order.static_order()]
+    return nodes, {name: states[name].index(state) for name, state in ALARM_SEEN.items()}, "ANAPHYLAXIS"
+
+
+def words(text):
+    return re.findall(r"[\w.-]+", text)
+
+
+def walk(steps, outliers=0.0):
+    """Noisy readings of a random walk."""
+    rng = np.random.default_rng(0)
+    noise = np.where(rng.random(steps) < outliers, 10, 1)
+    return rng.normal(rng.normal(size=steps).cumsum(), noise).tolist()
+
+
+def design(rows, columns):
+    """A design matrix, a continuous response and a binary one."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(rows, columns))
+    score = x @ rng.normal(0, 0.5, columns)
+    return x, rng.normal(score), rng.binomial(1, special.expit(score))
+
+
+def games(players, count):
+    """`(winner, loser)` for games between random pairs."""
+    rng = np.random.default_rng(0)
+    skill, pairs = rng.normal(size=players), [rng.choice(players, 2, replace=False) for _ in range(count)]
+    return [tuple(pair[np.argsort(-rng.normal(skill[pair]))].tolist()) for pair in pairs]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import expit
 
 import soga
-from soga import bernoulli, gauss, half_cauchy, observe, uniform
+from soga import bernoulli, categorical, gauss, half_cauchy, observe, uniform
 
 
 @soga.model
@@ -41,3 +41,99 @@ def rare_event(outcomes):
     for outcome in outcomes:
         observe(bernoulli(t) == outcome)
     return t
+
+
+@soga.model
+def local_level(readings):
+    x = 0.0
+    for y in readings:
+        x += gauss(0, 1)
+        observe(gauss(x, 1) == y)
+    return x
+
+
+@soga.model
+def tracker(readings):
+    x, y, vx, vy = gauss(0, 10), gauss(0, 10), gauss(0, 1), gauss(0, 1)
+    for seen_x, seen_y in readings:
+        x, y = x + vx, y + vy
+        vx, vy = vx + gauss(0, 0.1), vy + gauss(0, 0.1)
+        observe(gauss(x, 1) == seen_x)
+        observe(gauss(y, 1) == seen_y)
+    return x, y, vx, vy
+
+
+@soga.model
+def smoother(readings):
+    states = [0.0]
+    for y in readings:
+        states.append(gauss(states[-1], 1))
+        observe(gauss(states[-1], 1) == y)
+    return {"states": states[1:]}
+
+
+@soga.model(max_components=32)
+def outlier_filter(readings):
+    x = 0.0
+    for y in readings:
+        x += gauss(0, 1)
+        if bernoulli(0.05):
+            observe(gauss(x, 10) == y)
+        else:
+            observe(gauss(x, 1) == y)
+    return x
+
+
+TRANSITIONS = [[0.9, 0.08, 0.02], [0.1, 0.8, 0.1], [0.05, 0.15, 0.8]]
+LEVELS = [-2, 0, 3]
+
+
+@soga.model
+def hidden_markov(readings):
+    state = 0
+    for y in readings:
+        state = categorical(TRANSITIONS[state])
+        observe(gauss(LEVELS[state], 1) == y)
+    return state
+
+
+@soga.model
+def linear_regression(x, y):
+    w = gauss(0, 100, size=x.shape[1])
+    observe(gauss(x @ w, 1) == y)
+    return w
+
+
+@soga.model
+def logistic_regression(x, y):
+    w = gauss(0, 5, size=x.shape[1])
+    observe(bernoulli(expit(x @ w)) == y)
+    return w
+
+
+@soga.model
+def ranking(players, games):
+    skill = gauss(0, 1, size=players)
+    for winner, loser in games:
+        observe(gauss(skill[winner], 1) > gauss(skill[loser], 1))
+    return skill
+
+
+@soga.model
+def parts_of_a_sum(count, total):
+    parts = gauss(0, 1, size=count)
+    observe(parts.sum() == total)
+    return parts
+
+
+@soga.model
+def bayesian_network(nodes, seen, query):
+    """`nodes` has each one's name, parents and table of probabilities, parents first."""
+    value = {}
+    for name, parents, table in nodes:
+        for parent in parents:
+            table = table[value[parent]]
+        value[name] = categorical(table)
+    for name, state in seen.items():
+        observe(value[name] == state)
+    return {query: value[query]}

@@ -3,6 +3,9 @@
 Only the names listed here and in `soga.testing` are public. Everything else is internal.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from soga.distributions.draws import (
     bernoulli,
     beta,
@@ -31,10 +34,12 @@ from soga.errors import (
     ZeroEvidenceError,
 )
 from soga.model import Model, from_source, model
-from soga.moments import match_moments
-from soga.posterior.marginal import Marginal
-from soga.posterior.posterior import Posterior
 from soga.statements import observe, order, prune
+
+if TYPE_CHECKING:
+    from soga.moments import match_moments
+    from soga.posterior.marginal import Marginal
+    from soga.posterior.posterior import Posterior
 
 __version__ = "0.1.0"
 
@@ -72,3 +77,21 @@ __all__ = [
     "student_t",
     "uniform",
 ]
+
+_LOADED_ON_USE = {
+    "Marginal": "soga.posterior.marginal",
+    "Posterior": "soga.posterior.posterior",
+    "match_moments": "soga.moments",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "testing":
+        return importlib.import_module("soga.testing")
+    if name not in _LOADED_ON_USE:
+        raise AttributeError(f"module 'soga' has no attribute {name!r}")
+    return getattr(importlib.import_module(_LOADED_ON_USE[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -15,16 +15,14 @@ from typing import TYPE_CHECKING, Any, overload
 
 from soga import runtime
 from soga.errors import ModelError, Site
-from soga.inference import driver
 from soga.options import Options
-from soga.posterior.marginal import sampled_priors
-from soga.posterior.posterior import Posterior
 from soga.tracer import source
-from soga.tracer.entry import Request
+from soga.tracer.request import Request
 
 if TYPE_CHECKING:
     from soga.display.graph import ControlFlowGraph
     from soga.inference.steps import Steps
+    from soga.posterior.posterior import Posterior
 
 
 class Model:
@@ -52,11 +50,11 @@ class Model:
 
     def posterior(self, /, *args: Any, **kwargs: Any) -> Posterior:
         """The distribution of the results, given the observations. Arguments go to the function."""
-        return driver.infer(self._request(args, kwargs))
+        return _infer(self._request(args, kwargs))
 
     def prior(self, /, *args: Any, **kwargs: Any) -> Posterior:
         """The distribution of the results, with every `observe` ignored."""
-        return driver.infer(self._request(args, kwargs)._replace(observes=False))
+        return _infer(self._request(args, kwargs)._replace(observes=False))
 
     def options(self, **options: Any) -> Model:
         """A new model with these options changed."""
@@ -65,8 +63,9 @@ class Model:
     def cfg(self, /, *args: Any, **kwargs: Any) -> ControlFlowGraph:
         """The control-flow graph for these arguments."""
         from soga.display.graph import ControlFlowGraph
+        from soga.inference.driver import traced
 
-        return ControlFlowGraph(driver.traced(self._request(args, kwargs)).graph)
+        return ControlFlowGraph(traced(self._request(args, kwargs)).graph)
 
     def steps(self, /, *args: Any, **kwargs: Any) -> Steps:
         """The distribution of the local variables after each statement that runs."""
@@ -78,6 +77,8 @@ class Model:
         """Inside another model, inline this one. Outside, run it as Python for one prior draw."""
         handler = runtime.handler.get()
         if type(handler) is runtime.Handler:
+            from soga.posterior.marginal import sampled_priors
+
             args, kwargs = sampled_priors(args, kwargs)
         return handler.run_model(self._function, (*self._bound, *args), kwargs)
 
@@ -127,6 +128,12 @@ class Model:
         if importable and isinstance(found, Model) and found._function is self._function:
             return _imported, (module, name), state
         return Model, (self._function,), state | {"_text": self._text}
+
+
+def _infer(request: Request) -> Posterior:
+    from soga.inference.driver import infer  # Most of the package: `import soga` stays quick.
+
+    return infer(request)
 
 
 def _look_up(module: Any, name: str) -> Any:

@@ -18,7 +18,8 @@ from soga.passes.usage import changed
 from soga.posterior.posterior import Approximation, Posterior
 from soga.semantics.engine import Engine, Outcome
 from soga.semantics.run import Settings
-from soga.tracer.entry import Request, Trace, trace
+from soga.tracer.entry import Trace, trace
+from soga.tracer.request import Request
 from soga.tracer.tracer import TAIL_PER_TURN
 
 FIRST_UNROLL = 16

@@ -11,6 +11,7 @@ import numpy as np
 
 from soga.cfg import (
     NO_OUTPUT,
+    OBSERVATIONS,
     Assign,
     Draw,
     Graph,
@@ -25,7 +26,7 @@ from soga.cfg import (
 from soga.distributions.families import GAUSS, Continuous
 from soga.forms import ABOVE_ZERO, INF, Argument, Form, Region, variables_of
 from soga.passes import rows
-from soga.passes.usage import Partition, changed, definitions, guard_key
+from soga.passes.usage import Partition, ancestors, changed, definitions, guard_key
 
 _MIN_SITES = 3
 """Fewer observations than this are matched one by one, with splitting."""
@@ -63,7 +64,7 @@ def jointly(graph: Graph, points: set[int]) -> Graph:
     if not sites:
         return graph
     related, behind = Partition(), dict[int, frozenset[int]]()
-    for node in graph.nodes:
+    for node in ancestors(graph.nodes, (), OBSERVATIONS):
         read = [v for v in node.inputs() if v not in points]
         related.join([*read, *(v for v in node.outputs() if v not in points)])
         if node.out not in points and node.outputs():

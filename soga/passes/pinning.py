@@ -93,7 +93,7 @@ def plan(graph: Graph) -> list[Roots]:
     needs: list[list[Roots]] = []
     sharing: Counter[int] = Counter()
     observing: Counter[int] = Counter()
-    hidden: list[Roots] = []
+    hidden: list[tuple[int, Roots]] = []
     causes: set[int] = set()
     for node in nodes:
         related.join([*node.inputs(), *node.outputs()])
@@ -116,7 +116,7 @@ def plan(graph: Graph) -> list[Roots]:
             ]
             if discrete:
                 causes.update(discrete)
-                hidden.append(sources.of(*node.forms))
+                hidden.append((discrete[0], sources.of(*node.forms)))
     chosen: dict[int, Roots] = {}
 
     def add(roots: Roots, limit: int = MAX_DIMENSION) -> bool:
@@ -141,10 +141,8 @@ def plan(graph: Graph) -> list[Roots]:
                 overflowing.add(related.find(min(roots)))
     if len(causes) >= _MIXTURE_ROWS:
         by_part: dict[int, Roots] = {}
-        for roots in hidden:
-            if roots and min(roots) >= 0:
-                part = related.find(min(roots))
-                by_part[part] = by_part.get(part, Roots()) | roots
+        for member, roots in hidden:
+            by_part[related.find(member)] = by_part.get(related.find(member), Roots()) | roots
         for roots in by_part.values():
             if all(observing[v] > 1 for v in roots):
                 add(roots)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from soga.cfg import Apply, Draw, Graph, Kind, Product, Prune, Select, Test
+from soga.cfg import Apply, Draw, Graph, Kind, Product, Prune, Select, Test, Weigh
 from soga.passes import (
     conjugacy,
     curves,
@@ -13,6 +13,7 @@ from soga.passes import (
     fusing,
     joints,
     linear,
+    links,
     pinning,
     reuse,
     rows,
@@ -60,6 +61,8 @@ def planned(graph: Graph, literal: bool, passes: frozenset[str] = OPTIONAL) -> P
         graph = rows.gathered(graph if literal else rows.separated(graph), literal)
     if "conjugacy" in passes and not literal and Draw in present:
         graph = sliced(conjugacy.updated(graph))
+    if not present.isdisjoint((Apply, Weigh)):
+        graph = links.with_links(graph)
 
     def finished(graph: Graph, points: set[int]) -> Graph:
         if "joint" in passes and not literal and Draw in present:

@@ -69,6 +69,9 @@ class Engine(Run):
         self.spend(_NODE_WORK + len(block) * 0.15 + block.factors.size * 0.01)
         for variable in node.outputs():
             self._homes[variable] = home
+        for _, skewed, _ in self.skews[-4:]:
+            if not skewed.isdisjoint(inputs):
+                skewed.update(node.outputs())
         if dying:
             for variable in dying:
                 del self._homes[variable]

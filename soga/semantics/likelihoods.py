@@ -28,6 +28,8 @@ _MIN_SKEWNESS = 0.4
 _MAX_DIMENSION, _MAX_CORRECTED = 5, 4
 """...if the observations see this few directions, of this few components."""
 _MAX_MOVES = 12
+_SKEW_EFFECT = 0.1
+"""A threshold or a curve errs by about this share of a skewness that its argument has lost."""
 _POINT = -3
 """A temporary variable: the number of a component's lattice point."""
 
@@ -224,8 +226,10 @@ def _propagated(run: Run, node: Joint, members: list[tuple[Any, int]], block: Bl
                 for c in range(len(block))
             ]
             worst = max(own for _, own in found)
-            if worst < max(error, mesh.tolerance / 2):
-                error, matched = worst, concatenate([part for part, _ in found])
+            if worst < max(error + _SKEW_EFFECT * fit.skewness, mesh.tolerance / 2):
+                run.defects[node.site] = worst
+                return concatenate([part for part, _ in found])
+    run.skews.append((node.site, set(block.columns), _SKEW_EFFECT * fit.skewness))
     run.defects[node.site] = max(run.defects.get(node.site, 0.0), error)
     return matched
 
@@ -241,7 +245,9 @@ def _on_lattice(
     axes = axes[sizes > 1e-12 * sizes[0]]
     if len(axes) > _MAX_DIMENSION or len(rows) > 20_000:
         return block, INF
-    lattice = Lattice(axes @ mean, patches.root(axes @ spread @ spread.T @ axes.T))
+    # Turned, so that an edge of the posterior does not run along a row of points.
+    turn = np.linalg.qr(np.sin(np.arange(1.0, len(axes) ** 2 + 1) ** 2).reshape(len(axes), -1))[0]
+    lattice = Lattice(axes @ mean, patches.root(axes @ spread @ spread.T @ axes.T) @ turn)
     along = block.factors[0] @ axes.T
     rest = block.factors - along @ axes
     rest[norms(rest) < 1e-12 * norms(block.factors)] = 0.0

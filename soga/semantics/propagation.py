@@ -18,7 +18,7 @@ from soga.semantics.block import normalised, norms
 Tilt = Callable[[Array, Array, Array, Array], Array]
 """`tilt(mean, deviation, component, row)` for flat arrays gives the `(5, M)` of `tilting.tilt`."""
 
-_CONVERGED = 2e-3
+_CONVERGED = 5e-3
 """Sweeps stop when no form's mean or deviation moves by more, in standard deviations."""
 _MAX_SWEEPS = 80
 _MAX_PAIRS = 300
@@ -65,70 +65,97 @@ def _safe_posterior(loadings: Array, precision: Array, pull: Array) -> tuple[Arr
     return _posterior(loadings, precision, pull)
 
 
-def propagate(offsets: Array, loadings: Array, log_weights: Array, tilt: Tilt) -> Fit:
-    """Fit `offsets (C, N)` and `loadings (C, N, k)`, for components with these log weights."""
-    count, size, width = loadings.shape
-    precision, pull = np.zeros((2, count, size))
-    mean, root = np.zeros((count, width)), np.tile(np.eye(width), (count, 1, 1))
-    log_integral, log_evidence = np.zeros((2, count))
-    skewness, kurtosis, changes = np.zeros((count, size)), np.zeros((count, size)), np.zeros(count)
-    # Much data is taken in by growing samples, so that most of it meets a narrow Gaussian.
-    strides = [s for s in (4096, 512, 64, 8) if size // s >= 16 + 4 * width for _ in range(3)]
-    active, damping = np.arange(count), np.full(count, 1.0)
-    previous = np.zeros((count, width))
-    for sweep, stride in enumerate(strides + [1] * _MAX_SWEEPS):
-        rows = np.arange(0, size, stride)
-        part = (active if len(active) < count else slice(None), slice(None, None, stride))
-        local, tau, nu = loadings[part], precision[part], pull[part]
-        centre = (local @ mean[active, :, None])[..., 0]
-        variance = norms(local @ root[active]) ** 2
+class _Fitter:
+    """The factors of every component, improved all at once in each sweep."""
+
+    def __init__(self, offsets: Array, loadings: Array, log_weights: Array, tilt: Tilt) -> None:
+        self.offsets, self.loadings, self.log_weights, self.tilt = offsets, loadings, log_weights, tilt
+        count, size, width = loadings.shape
+        self.factors = np.zeros((count, 2, size))
+        """Precisions and pulls."""
+        self.cumulants = np.zeros((count, 2, size))
+        """The skewness and excess kurtosis that each factor discards."""
+        self.mean, self.root = np.zeros((count, width)), np.tile(np.eye(width), (count, 1, 1))
+        self.log_integral, self.log_evidence, self.changes = np.zeros((3, count))
+
+    def _matched(self, active: Array, rows: slice, local: Array) -> Array:
+        """The factors that match moments, given the others. It updates the evidence."""
+        tau, nu = self.factors[active, :, rows].swapaxes(0, 1)
+        centre = (local @ self.mean[active, :, None])[..., 0]
+        variance = norms(local @ self.root[active]) ** 2
         free = np.maximum(1 - tau * variance, 1e-13)
         cavity_mean, cavity_variance = (centre - nu * variance) / free, variance / free
-        deviation = np.sqrt(cavity_variance)
-        log_mass, shift, ratio, skewness[part], kurtosis[part] = tilt(
-            (offsets[part] + cavity_mean).ravel(),
+        deviation, places = np.sqrt(cavity_variance), np.arange(self.offsets.shape[1])[rows]
+        log_mass, shift, ratio, *cumulants = self.tilt(
+            (self.offsets[active, rows] + cavity_mean).ravel(),
             deviation.ravel(),
-            active.repeat(len(rows)),
-            np.tile(rows, len(active)),
+            active.repeat(len(places)),
+            np.tile(places, len(active)),
         ).reshape(5, *centre.shape)
+        self.cumulants[active, :, rows] = np.stack(cumulants, axis=1)
         own = 0.5 * (np.log(free) + nu * cavity_mean + (nu - tau * cavity_mean) * centre)
-        log_evidence[active] = log_integral[active] + (log_mass - own).sum(axis=1)
-        usable = (cavity_variance > 0) & (log_mass > -np.inf)
+        self.log_evidence[active] = self.log_integral[active] + (log_mass - own).sum(axis=1)
         ratio = np.clip(ratio, 1e-12, 1e3)
-        new_tau = np.where(usable, (1 / ratio - 1) / cavity_variance, 0.0)
-        new_nu = np.where(usable, new_tau * cavity_mean + shift / (ratio * deviation), 0.0)
-        step = damping[active, None]
-        precision[part], pull[part] = tau + step * (new_tau - tau), nu + step * (new_nu - nu)
-        tau, nu = precision[part].copy(), pull[part].copy()
-        new_mean, new_root, new_integral = _safe_posterior(local, tau, nu)
-        precision[part], pull[part] = tau, nu
-        seen = np.linalg.solve(
-            new_root, np.dstack([new_mean - mean[active], previous[active], root[active]])
-        )
-        move, before = seen[:, :, 0], seen[:, :, 1]
-        widening = np.abs(np.log(norms(seen[:, :, 2:]))).max(axis=1)
-        change = np.maximum(np.abs(move).max(axis=1), widening) / damping[active]
-        swings = ((move * before).sum(axis=1) < -0.3 * (before**2).sum(axis=1)) | (
-            (change > 0.9 * changes[active]) & (sweep > len(strides) + 5) & (sweep % 4 == 0)
-        )
-        damping[active] = np.where(
-            swings & (stride == 1), np.maximum(step[:, 0] * 0.6, 0.1), step[:, 0]
-        )
-        previous[active] = new_mean - mean[active]
-        mean[active], root[active], log_integral[active] = new_mean, new_root, new_integral
-        changes[active] = change
-        if stride == 1:
-            behind = (log_weights + log_evidence)[active] - np.max(log_weights + log_evidence)
-            active = active[change > np.where(behind < -25, 0.3, _CONVERGED)]
+        tau = (1 / ratio - 1) / cavity_variance
+        usable = (cavity_variance > 0) & (log_mass > -1e299)
+        matched = np.stack([tau, tau * cavity_mean + shift / (ratio * deviation)], axis=1)
+        return np.where(usable[:, None], matched, 0.0)
+
+    def settle(self, stride: int, converged: float) -> None:
+        """Sweep over every `stride`-th observation, until the posterior moves by little.
+
+        A full sweep is much like a step of Newton's method, and can overshoot as badly. So a step
+        that loses much evidence is taken again, shorter; and steps that swing are damped.
+        """
+        rows, count = slice(None, None, stride), len(self.mean)
+        active, previous = np.arange(count), np.zeros_like(self.mean)
+        start, aim = np.zeros((2, *self.factors[:, :, rows].shape))
+        damping, share, reached = np.ones(count), np.ones(count), np.full(count, -np.inf)
+        for sweep in range(_MAX_SWEEPS):
+            local = self.loadings[active if len(active) < count else slice(None), rows]
+            matched, evidence = self._matched(active, rows, local), self.log_evidence[active]
+            lost = evidence < reached[active] - 3 - 0.02 * np.abs(reached[active])
+            lost &= share[active] > 1e-3
+            good = active[~lost]
+            start[good], aim[good] = self.factors[good, :, rows], matched[~lost]
+            reached[good] = evidence[~lost] if sweep else -np.inf
+            share[active] = np.where(lost, share[active] / 4, np.minimum(2 * share[active], 1))
+            step = (damping * share)[active]
+            factors = start[active] + step[:, None, None] * (aim[active] - start[active])
+            mean, root, self.log_integral[active] = _safe_posterior(local, *factors.swapaxes(0, 1))
+            moves = mean - self.mean[active], previous[active], self.root[active]
+            seen = np.linalg.solve(root, np.dstack(moves))
+            move, before = seen[:, :, 0], seen[:, :, 1]
+            widening = np.abs(np.log(norms(seen[:, :, 2:]))).max(axis=1)
+            change = np.maximum(np.abs(move).max(axis=1), widening) / step
+            swings = (move * before).sum(axis=1) < -0.3 * (before**2).sum(axis=1)
+            swings &= (share[active] == 1) & (change < 3)
+            swings |= (change > 0.9 * self.changes[active]) & (sweep > 5) & (sweep % 4 == 0)
+            damping[active[swings]] = np.maximum(damping[active[swings]] * 0.6, 0.1)
+            self.factors[active, :, rows], previous[active] = factors, moves[0]
+            self.mean[active], self.root[active], self.changes[active] = mean, root, change
+            posterior = self.log_weights + self.log_evidence
+            behind = posterior[active] < np.max(posterior) - 25
+            active = active[change > np.maximum(0.3 * behind, converged)]
             if not len(active):
                 break
-    log_evidence = np.nan_to_num(log_evidence, nan=-np.inf, neginf=-np.inf)
+
+
+def propagate(offsets: Array, loadings: Array, log_weights: Array, tilt: Tilt) -> Fit:
+    """Fit `offsets (C, N)` and `loadings (C, N, k)`, for components with these log weights."""
+    fit, (_, size, width) = _Fitter(offsets, loadings, log_weights, tilt), loadings.shape
+    # Much data is taken in by growing samples, so that most of it meets a narrow Gaussian.
+    for stride in (4096, 512, 64, 8):
+        if size // stride >= 16 + 4 * width:
+            fit.settle(stride, 1.0)
+    fit.settle(1, _CONVERGED)
+    log_evidence = np.nan_to_num(fit.log_evidence, nan=-np.inf, neginf=-np.inf)
     weights = np.nan_to_num(normalised(log_weights + log_evidence))
     heavy = np.argsort(-weights)[:5]
-    found = [_defect(loadings[c] @ root[c], skewness[c], kurtosis[c]) for c in heavy]
+    found = [_defect(loadings[c] @ fit.root[c], *fit.cumulants[c]) for c in heavy]
     error = weights[heavy] @ [error for error, _ in found] / max(weights[heavy].sum(), 1e-300)
-    error += weights @ np.where(changes > _CONVERGED, np.minimum(changes, 10), 0.0)
-    return Fit(log_evidence, mean, root, float(error), found[0][1])
+    error += weights @ np.where(fit.changes > _CONVERGED, np.minimum(fit.changes, 10), 0.0)
+    return Fit(log_evidence, fit.mean, fit.root, float(error), found[0][1])
 
 
 def _defect(loadings: Array, skewness: Array, kurtosis: Array) -> tuple[float, float]:
@@ -142,7 +169,6 @@ def _defect(loadings: Array, skewness: Array, kurtosis: Array) -> tuple[float, f
     skewness, kurtosis = (
         np.where(lengths > 0, np.nan_to_num(c), 0.0) for c in (skewness, kurtosis)
     )
-    total = float(norms(skewness @ units))
     worst = np.argsort(-np.abs(skewness) - np.abs(kurtosis))[:_MAX_PAIRS]
     units, third, fourth = units[worst], skewness[worst], kurtosis[worst]
     r = units @ units.T - np.diag(norms(units) ** 2)
@@ -152,5 +178,5 @@ def _defect(loadings: Array, skewness: Array, kurtosis: Array) -> tuple[float, f
     spread = units @ (units.T @ pairs @ units)
     return (
         float(max(np.abs(units @ shift).max(), np.abs((spread * units).sum(axis=1)).max() / 2)),
-        total,
+        float(np.abs(third + squares * r @ third).max()),
     )

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from soga.cfg import Graph, Kind, Node
+from soga.cfg import Apply, Floor, Graph, Kind, Node, Product, Test
 from soga.errors import Site, over_limit
 from soga.options import DEFAULT_COMPONENTS, Options
 from soga.semantics import lifetimes, merging, pruning
@@ -51,6 +51,8 @@ class Run:
         """Errors that refinement would not show, in standard deviations."""
         self.abandoned: dict[Site, float] = {}
         """The share of the mass that was still looping, or lay beyond the end of a count."""
+        self.skews: list[tuple[Site, set[int], float]] = []
+        """Where a skew was discarded, from which variables, and the error if they are cut later."""
         self.heavy_tails: list[Site] = []
         self.reduced = False
         self.work = 0.0
@@ -73,6 +75,9 @@ class Run:
     def approximated(self, block: Block, reason: str) -> Block:
         """Record that the current node approximated."""
         self.approximations[self.node.site, reason] = None
+        for site, variables, error in self.skews[-4:]:
+            if isinstance(self.node, Test | Apply | Floor | Product) and not variables.isdisjoint(block.columns):
+                self.defects[site] = max(self.defects.get(site, 0.0), error)
         block = block.replaced(block.means, block.factors)
         block.roughness += 1
         return block

@@ -28,7 +28,7 @@ class Comparison(NamedTuple):
     """The larger difference beyond sampling error, in standard deviations."""
 
 
-def compare(posterior: Posterior, oracle: Weighted) -> Iterator[Comparison]:
+def compare(posterior: Posterior, oracle: Weighted, sigmas: float = _SIGMAS) -> Iterator[Comparison]:
     """One comparison for each number that is returned, and for each label's probability."""
     for name in oracle.names:
         for index in np.ndindex(oracle[name].shape):
@@ -36,24 +36,24 @@ def compare(posterior: Posterior, oracle: Weighted) -> Iterator[Comparison]:
             assert isinstance(true, WeightedMarginal)
             text = name + (str(list(index)) if index else "")
             if true.values.dtype != object:
-                yield _compared(text, ours.mean(), ours.std(), true, oracle)
+                yield _compared(text, ours.mean(), ours.std(), true, oracle, sigmas)
                 continue
             for label in dict.fromkeys(true.values.tolist()):
                 chance = ours.pmf(label)
                 hits = WeightedMarginal((true.values == label) * 1.0, true.weights, true.exact)
-                yield _compared(f"{text} == {label!r}", chance, abs(chance - chance**2) ** 0.5, hits, oracle)
+                yield _compared(f"{text} == {label!r}", chance, abs(chance - chance**2) ** 0.5, hits, oracle, sigmas)
 
 
-def _compared(name: str, mean: float, std: float, true: WeightedMarginal, oracle: Weighted) -> Comparison:
+def _compared(name: str, mean: float, std: float, true: WeightedMarginal, oracle: Weighted, sigmas: float) -> Comparison:
     # Outcomes too rare to be sampled show in no standard error, and the spread is all theirs.
     unseen = true.std() == 0 and not oracle.exact
     scale = max(true.std(), std if unseen else 0.0)
     slack = _ROUNDING * max(abs(mean), true.std(), 1e-300)
-    gaps = [abs(mean - true.mean()) - _SIGMAS * true.standard_error() - slack]
+    gaps = [abs(mean - true.mean()) - sigmas * true.standard_error() - slack]
     if unseen:
         gaps[0] -= std * _SIGMAS / oracle.effective_sample_size**0.5
     else:
-        gaps.append(abs(std - true.std()) - _SIGMAS * true.std_standard_error() - slack)
+        gaps.append(abs(std - true.std()) - sigmas * true.std_standard_error() - slack)
     error = max(*gaps, 0.0) and (max(gaps) / scale if scale else np.inf)
     return Comparison(name, mean, true.mean(), std, true.std(), float(error))
 

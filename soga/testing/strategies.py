@@ -131,6 +131,17 @@ class _Paper(Writer):
         return super().hole(name)
 
 
+_HARD_OBSERVATIONS = [
+    "observe(laplace(V, S) == C)",
+    "observe(student_t(3, V, S) == 3 * C)",  # A heavy tail.
+    "observe(gauss(V1 * V1, S) == N)",  # A sign that the data cannot tell.
+    "observe(gauss(V, 1) == 4)",  # Data in conflict with the prior.
+    "for i in range(4):\n observe(gauss(V1, 0.2 + half_normal(S)) == i - 1)",  # Many scales.
+    "observe(gauss(V, exponential(1) + 0.1, size=3) == [C, C, C])",
+    "observe(gauss(V + V * array([A, A, A]), S) > [C, C, C])",
+]
+
+
 class _Mixed(_Paper):
     rules: ClassVar[dict[str, list[Any]]] = {
         **_Paper.rules,
@@ -157,8 +168,8 @@ class _Mixed(_Paper):
     preamble = ("def fold(v):\n if v > 1:\n  return 2 - v\n return v",)
 
     def hole(self, name: str) -> Any:
-        if name == "STATEMENT" and not self.depths.get(name) and self.pick(range(8)) == 7:
-            return self.filled(self.pick(["observe(laplace(V, S) == C)", "observe(student_t(4, V, S) == C)"]))
+        if name == "STATEMENT" and not self.depths.get(name) and self.pick(range(4)) == 3:
+            return self.filled(self.pick(_HARD_OBSERVATIONS))
         return super().hole(name)
 
 

@@ -9,8 +9,9 @@ from typing import Any
 from soga.errors import ModelError
 from soga.tracer import choices, conditions, control, expressions, iteration, statements
 from soga.tracer.arrays import ragged
-from soga.tracer.frames import Context, Frame, Run, local_names
+from soga.tracer.frames import Context, Frame, Run
 from soga.tracer.heap import Scope
+from soga.tracer.syntax import local_names
 from soga.tracer.values import Choice, has_random
 
 _COMPREHENSION = "<comprehension>"

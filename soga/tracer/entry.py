@@ -7,7 +7,6 @@ import inspect
 import linecache
 from collections import deque
 from collections.abc import Callable
-from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,27 +14,16 @@ import numpy as np
 from soga import naming
 from soga.cfg import Graph, Prior, Result
 from soga.errors import ModelError, Site, over_limit
-from soga.options import Options
 from soga.runtime import handling
 from soga.tracer import calls, results
 from soga.tracer.choices import as_model_error
 from soga.tracer.control import PathEnded
 from soga.tracer.frames import Compiled, UnsupportedError
 from soga.tracer.heap import attributes, is_record, write
+from soga.tracer.request import Request
 from soga.tracer.sourceless import run_without_source
 from soga.tracer.tracer import Step, Tracer
 from soga.tracer.values import Choice
-
-
-class Request(NamedTuple):
-    """One call of a model. `text` is that of its file, as it was when the model was made."""
-
-    function: FunctionType
-    text: str
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
-    options: Options
-    observes: bool = True
 
 
 class Trace(NamedTuple):

@@ -13,7 +13,18 @@ from scipy import special
 from soga.cfg import Apply, Assign, Floor, Kind, Product, Select, kind_of
 from soga.distributions.parameters import NON_NEGATIVE, POSITIVE, PROBABILITY, Domain
 from soga.errors import ModelError
-from soga.forms import AT_ZERO, INF, UNBOUNDED, Argument, Bounds, Call, Expression, Form, Region, clip
+from soga.forms import (
+    AT_ZERO,
+    INF,
+    UNBOUNDED,
+    Argument,
+    Bounds,
+    Call,
+    Expression,
+    Form,
+    Region,
+    clip,
+)
 from soga.tracer import conditions
 from soga.tracer.builder import Builder, Path, not_finite
 from soga.tracer.values import Condition, Scalar, scalar

@@ -11,7 +11,8 @@ from soga.cfg import Abandon
 from soga.errors import ModelError
 from soga.tracer import conditions, control, expressions, iteration, statements
 from soga.tracer.control import ENDED, Meeting
-from soga.tracer.frames import Context, Frame, Run, own_nodes
+from soga.tracer.frames import Context, Frame, Run
+from soga.tracer.syntax import own_nodes
 from soga.tracer.values import Condition, Maybe
 
 _WHILE_TURNS = 8

@@ -12,7 +12,7 @@ from functools import lru_cache
 from types import CodeType
 from typing import Any, NamedTuple
 
-from soga.tracer.frames import own_nodes
+from soga.tracer.syntax import own_nodes
 
 _remembered: dict[str, str] = {}
 """The text of each file when a model in it was last defined. It may be edited afterwards."""

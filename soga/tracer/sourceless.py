@@ -17,8 +17,8 @@ import numpy as np
 
 from soga.errors import Site, is_internal
 from soga.tracer import bytecode, library
-from soga.tracer.compound import Generated
 from soga.tracer.arrays import RandomArray
+from soga.tracer.compound import Generated
 from soga.tracer.heap import Scope
 from soga.tracer.replay import replay
 from soga.tracer.values import active

@@ -13,17 +13,8 @@ from soga.errors import ModelError, Site
 from soga.tracer import compound, control, expressions, loops, operations, source
 from soga.tracer.arrays import RandomArray, ragged
 from soga.tracer.control import ENDED
-from soga.tracer.frames import (
-    Closure,
-    Compiled,
-    Context,
-    Frame,
-    Run,
-    binder,
-    local_names,
-    own_nodes,
-    parameter_names,
-)
+from soga.tracer.frames import Closure, Compiled, Context, Frame, Run
+from soga.tracer.syntax import binder, local_names, own_nodes, parameter_names
 from soga.tracer.values import Choice, Condition
 
 Assigner = Callable[[Frame, Any], None]

@@ -1,0 +1,55 @@
+"""Questions about the syntax tree of a function."""
+
+from __future__ import annotations
+
+import ast
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+_SCOPES = (ast.FunctionDef, ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+
+
+def parameter_names(arguments: ast.arguments) -> list[str]:
+    listed = [*arguments.posonlyargs, *arguments.args, *arguments.kwonlyargs]
+    return [a.arg for a in [*listed, arguments.vararg, arguments.kwarg] if a is not None]
+
+
+def binder(name: str, arguments: ast.arguments) -> Any:
+    """Python's own argument matching for a signature, as a code object."""
+    bare = copy.deepcopy(arguments)
+    bare.defaults, bare.kw_defaults = [], [None] * len(bare.kwonlyargs)
+    for node in ast.walk(bare):
+        if isinstance(node, ast.arg):
+            node.annotation = None
+    pairs = ", ".join(f"{name!r}: {name}" for name in parameter_names(arguments))
+    function = eval(f"lambda {ast.unparse(bare)}: {{{pairs}}}")
+    return function.__code__.replace(co_name=name, co_qualname=name)
+
+
+def own_nodes(statements: list[Any], stop: tuple[type, ...] = ()) -> Iterator[Any]:
+    """The nodes of some statements, without the insides of nested scopes or of `stop` nodes."""
+    pending = list(reversed(statements))
+    while pending:
+        node = pending.pop()
+        yield node
+        if isinstance(node, stop):
+            pending.extend(node.orelse)  # type: ignore[attr-defined]
+        elif not isinstance(node, _SCOPES):
+            pending.extend(reversed(list(ast.iter_child_nodes(node))))
+
+
+def local_names(statements: list[Any]) -> frozenset[str]:
+    """The names that some statements bind in their own scope."""
+    bound, declared = set(), set()
+    for node in own_nodes(statements):
+        match node:
+            case ast.Name(name, ast.Store() | ast.Del()) | ast.FunctionDef(name):
+                bound.add(name)
+            case ast.MatchAs(_, str(name)) | ast.MatchStar(str(name)):
+                bound.add(name)
+            case ast.alias(name, alias):
+                bound.add(alias or name.partition(".")[0])
+            case ast.Global(names) | ast.Nonlocal(names):
+                declared.update(names)
+    return frozenset(bound - declared)
