@@ -1,4 +1,4 @@
-"""`python -m benchmarks [peers] [paper] [cuts] [growth]` prints Markdown tables; by default, all."""
+"""`python -m benchmarks [peers] [paper] [cuts] [growth]` prints tables; by default, all."""
 
 import sys
 

@@ -32,7 +32,9 @@ def models_table():
     print("Worst error of a mean and of a standard deviation, in true standard deviations\n")
     print(f"{'model':24}{'order 2':>16}{'default':>16}{'post.error':>12}")
     for case in PAPER + STATISTICAL:
-        second, default = (case.model.options(order=o).posterior(*case.arguments) for o in (2, "auto"))
+        second, default = (
+            case.model.options(order=o).posterior(*case.arguments) for o in (2, "auto")
+        )
         cells = [
             "{:.3f} {:.3f}".format(*case.error(post)) if case.truth else "needs SOGA_DATA"
             for post in (second, default)

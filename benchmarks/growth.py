@@ -13,7 +13,11 @@ from examples import statistical_models as models
 GROWING = {
     "filter": (models.local_level, 100_000, lambda n: [data.walk(n)]),
     "filter with outliers": (models.outlier_filter, 10_000, lambda n: [data.walk(n, 0.05)]),
-    "hidden Markov model": (models.hidden_markov, 10_000, lambda n: [[y % 5 - 2 for y in data.walk(n)]]),
+    "hidden Markov model": (
+        models.hidden_markov,
+        10_000,
+        lambda n: [[y % 5 - 2 for y in data.walk(n)]],
+    ),
     "logistic regression": (models.logistic_regression, 100_000, lambda n: data.design(n, 5)[::2]),
 }
 LARGE = {

@@ -138,7 +138,9 @@ def against_variable_elimination():
 
 def against_imports():
     def importing(names):
-        return lambda: subprocess.run([sys.executable, "-c", f"import {names}"], check=True).returncode
+        return lambda: (
+            subprocess.run([sys.executable, "-c", f"import {names}"], check=True).returncode
+        )
 
     peer = "numpy, scipy.special"
     compared("`import soga`", f"`import {peer}`", importing("soga"), importing(peer), 1.3, 1)
@@ -158,8 +160,17 @@ def paper():
     heading("model", "tool", "order 2, first", "order 2", "speed-up", "default", "speed-up")
     for case in catalogue.PAPER:
         both = [case.model.options(order=order) for order in (2, "auto")]
-        second, default = in_turn(*[lambda m=m, c=case: m.posterior(*c.arguments) for m in both], seconds=0.5)
-        cells = ["crashes", shown(second.first), shown(second.median), "", shown(default.median), ""]
+        second, default = in_turn(
+            *[lambda m=m, c=case: m.posterior(*c.arguments) for m in both], seconds=0.5
+        )
+        cells = [
+            "crashes",
+            shown(second.first),
+            shown(second.median),
+            "",
+            shown(default.median),
+            "",
+        ]
         if case.tool_ms:
             tool = case.tool_ms / 1e3
             limits = tool / (100 if tool > 0.5 else 10), min(tool, 0.5)

@@ -81,7 +81,11 @@ def alarm():
         tables[name] = parents, table.tolist()
     order = TopologicalSorter({name: parents for name, (parents, _) in tables.items()})
     nodes = [(name, *tables[name]) for name in order.static_order()]
-    return nodes, {name: states[name].index(state) for name, state in ALARM_SEEN.items()}, "ANAPHYLAXIS"
+    return (
+        nodes,
+        {name: states[name].index(state) for name, state in ALARM_SEEN.items()},
+        "ANAPHYLAXIS",
+    )
 
 
 def words(text):
@@ -106,5 +110,8 @@ def design(rows, columns):
 def games(players, count):
     """`(winner, loser)` for games between random pairs."""
     rng = np.random.default_rng(0)
-    skill, pairs = rng.normal(size=players), [rng.choice(players, 2, replace=False) for _ in range(count)]
+    skill, pairs = (
+        rng.normal(size=players),
+        [rng.choice(players, 2, replace=False) for _ in range(count)],
+    )
     return [tuple(pair[np.argsort(-rng.normal(skill[pair]))].tolist()) for pair in pairs]

@@ -7,7 +7,7 @@ output is 0. The arms of a test are guarded by its output, and `Select` joins th
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -31,14 +31,18 @@ class Kind(IntEnum):
     """An independent standard normal. No node defines it: it exists from its first use."""
 
 
+# Looking up a member of an enumeration is slow, and these are needed for every node.
+_INTEGER, _DISCRETE, _DENSITY = Kind.INTEGER, Kind.DISCRETE, Kind.DENSITY
+
+
 def kind_of(form: Form, kinds: Sequence[Kind]) -> Kind:
     """The kind of a scalar form."""
-    kind = Kind.INTEGER if form.const % 1 == 0 else Kind.DISCRETE
+    kind = _DISCRETE if form.const % 1 else _INTEGER
     for variable, coefficient in form.terms.items():
         term = kinds[variable]
-        if term >= Kind.DENSITY:
-            return Kind.DENSITY
-        kind = max(kind, term, Kind.INTEGER if coefficient % 1 == 0 else Kind.DISCRETE)
+        if term >= _DENSITY:
+            return _DENSITY
+        kind = max(kind, term, _DISCRETE if coefficient % 1 else _INTEGER)
     return kind
 
 
@@ -52,12 +56,13 @@ class Node:
     out: int
     forms: tuple[Form, ...]
 
-    def inputs(self) -> list[int]:
+    def inputs(self) -> Collection[int]:
         """The variables read, each once."""
         terms = self.guard.terms if self.guard is not None else {}
         for form in self.forms:
-            terms = terms | form.terms if terms else form.terms
-        return list(terms)
+            if form.terms:
+                terms = terms | form.terms if terms else form.terms
+        return terms.keys()
 
     def outputs(self) -> Sequence[int]:
         return () if self.out == NO_OUTPUT else (self.out,)
@@ -246,7 +251,10 @@ class Graph:
         return len(self.kinds) - 1
 
     def is_discrete(self, form: Form) -> bool:
-        return all(self.kinds[variable] <= Kind.DISCRETE for variable in form.terms)
+        for variable in form.terms:
+            if self.kinds[variable] > _DISCRETE:
+                return False
+        return True
 
     def returned(self) -> set[int]:
         """The variables that the results read."""

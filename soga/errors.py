@@ -88,7 +88,7 @@ def warn(message: str, category: type[SogaWarning] = SogaWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def optional(module: str, feature: str, install: str) -> Any:
+def optional(module: str, feature: str, install: str, extra: str = "") -> Any:
     """Import a module that is not a dependency, or say how to install it."""
     try:
         return importlib.import_module(module)
@@ -96,4 +96,6 @@ def optional(module: str, feature: str, install: str) -> Any:
         name = module.partition(".")[0]
         raise ImportError(
             f"{feature} needs {name}. Install it with: pip install {install}"
+            + f'\nIt is part of the extra soga[{extra}]: pip install ".[{extra}]" in the checkout.'
+            * bool(extra)
         ) from error

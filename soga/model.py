@@ -65,13 +65,15 @@ class Model:
         from soga.display.graph import ControlFlowGraph
         from soga.inference.driver import traced
 
-        return ControlFlowGraph(traced(self._request(args, kwargs)).graph)
+        flow = traced(self._request(args, kwargs), flow=True).flow
+        assert flow is not None
+        return ControlFlowGraph(flow)
 
     def steps(self, /, *args: Any, **kwargs: Any) -> Steps:
         """The distribution of the local variables after each statement that runs."""
-        from soga.inference.steps import Steps
+        from soga.inference.steps import steps
 
-        return Steps(self._request(args, kwargs))
+        return steps(self._request(args, kwargs))
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         """Inside another model, inline this one. Outside, run it as Python for one prior draw."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import dataclasses
+from functools import lru_cache
 from typing import Any
 
 
@@ -32,6 +33,7 @@ def _agreed(texts: Any, otherwise: str) -> str:
     return str(names.pop()) if len(names) == 1 else otherwise
 
 
+@lru_cache(maxsize=1024)
 def _is_constant(text: str) -> bool:
     try:
         ast.literal_eval(text)

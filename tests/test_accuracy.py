@@ -58,21 +58,38 @@ def test_linear_regression_learns_its_noise_scale(rng, n, prior, density):
     y = rng.normal(1 - 0.5 * x, 0.7)
     check(
         both(f"a, b, s = gauss(0, 2), gauss(0, 2), {prior}", "gauss(a + b * X, s) == Y", "a, b, s"),
-        lambda a, b, s: norm.logpdf(a, 0, 2) + norm.logpdf(b, 0, 2) + density.logpdf(s)
-        - summed(lambda xi, yi: (a + b * xi - yi) ** 2, x, y) / (2 * s * s)
-        - n * np.log(s * math.sqrt(2 * math.pi)),
+        lambda a, b, s: (
+            norm.logpdf(a, 0, 2)
+            + norm.logpdf(b, 0, 2)
+            + density.logpdf(s)
+            - summed(lambda xi, yi: (a + b * xi - yi) ** 2, x, y) / (2 * s * s)
+            - n * np.log(s * math.sqrt(2 * math.pi))
+        ),
         [(-6, 7, 170), (-7, 6, 170), (0, 8, 200)],
-        x=x, y=y,
+        x=x,
+        y=y,
     )
 
 
 LINKS = {
-    "logistic": ("bernoulli(special.expit(a + b * X)) == Y", lambda t, y: stats.bernoulli.logpmf(y, special.expit(t))),
-    "logistic by hand": ("bernoulli(1 / (1 + np.exp(-a - b * X))) == Y", lambda t, y: stats.bernoulli.logpmf(y, special.expit(t))),
+    "logistic": (
+        "bernoulli(special.expit(a + b * X)) == Y",
+        lambda t, y: stats.bernoulli.logpmf(y, special.expit(t)),
+    ),
+    "logistic by hand": (
+        "bernoulli(1 / (1 + np.exp(-a - b * X))) == Y",
+        lambda t, y: stats.bernoulli.logpmf(y, special.expit(t)),
+    ),
     "probit": ("(gauss(a + b * X, 1) > 0) == Y", lambda t, y: special.log_ndtr(t * (2 * y - 1))),
-    "probit by its cdf": ("bernoulli(stats.norm.cdf(a + b * X)) == Y", lambda t, y: special.log_ndtr(t * (2 * y - 1))),
+    "probit by its cdf": (
+        "bernoulli(stats.norm.cdf(a + b * X)) == Y",
+        lambda t, y: special.log_ndtr(t * (2 * y - 1)),
+    ),
     "Poisson": ("poisson(np.exp(a + b * X)) == Y", lambda t, y: stats.poisson.logpmf(y, np.exp(t))),
-    "binomial": ("binomial(5, special.expit(a + b * X)) == Y", lambda t, y: stats.binom.logpmf(y, 5, special.expit(t))),
+    "binomial": (
+        "binomial(5, special.expit(a + b * X)) == Y",
+        lambda t, y: stats.binom.logpmf(y, 5, special.expit(t)),
+    ),
     "Student": ("student_t(3, a + b * X, 0.5) == Y", lambda t, y: stats.t.logpdf(y, 3, t, 0.5)),
     "Laplace": ("laplace(a + b * X, 0.5) == Y", lambda t, y: stats.laplace.logpdf(y, t, 0.5)),
 }
@@ -86,10 +103,14 @@ def test_generalised_regression(rng, n, link):
     y = rng.binomial(1, special.expit(0.5 + x)) if link.islower() else rng.poisson(np.exp(0.5 * x))
     check(
         both("a, b = gauss(0, 2), gauss(0, 2)", observation, "a, b"),
-        lambda a, b: norm.logpdf(a, 0, 2) + norm.logpdf(b, 0, 2)
-        + summed(lambda xi, yi: log_likelihood(a + b * xi, yi), x, y),
+        lambda a, b: (
+            norm.logpdf(a, 0, 2)
+            + norm.logpdf(b, 0, 2)
+            + summed(lambda xi, yi: log_likelihood(a + b * xi, yi), x, y)
+        ),
         [(-9, 9, 240)] * 2,
-        x=x, y=y,
+        x=x,
+        y=y,
     )
 
 
@@ -101,14 +122,25 @@ def test_hierarchical_means_with_two_unknown_scales(rng):
     priors = "mu, tau, s = gauss(0, 3), half_normal(2), exponential(1)\n"
     check(
         [
-            *both(priors + "theta = gauss(mu, tau, size=6)", "gauss(theta[X], s) == Y", "mu, tau, s"),
-            both(priors + "z = gauss(0, 1, size=6)", "gauss(mu + tau * z[X], s) == Y", "mu, tau, s")[0],
+            *both(
+                priors + "theta = gauss(mu, tau, size=6)", "gauss(theta[X], s) == Y", "mu, tau, s"
+            ),
+            both(
+                priors + "z = gauss(0, 1, size=6)", "gauss(mu + tau * z[X], s) == Y", "mu, tau, s"
+            )[0],
         ],
-        lambda mu, tau, s: norm.logpdf(mu, 0, 3) + stats.halfnorm.logpdf(tau, scale=2) - s
-        + summed(lambda c: norm.logpdf(c, mu, np.sqrt(tau**2 + s**2 / 4)), centres)
-        - within / (2 * s * s) - 18 * np.log(s * math.sqrt(2 * math.pi)) - 3 * math.log(4),
+        lambda mu, tau, s: (
+            norm.logpdf(mu, 0, 3)
+            + stats.halfnorm.logpdf(tau, scale=2)
+            - s
+            + summed(lambda c: norm.logpdf(c, mu, np.sqrt(tau**2 + s**2 / 4)), centres)
+            - within / (2 * s * s)
+            - 18 * np.log(s * math.sqrt(2 * math.pi))
+            - 3 * math.log(4)
+        ),
         [(-6, 8, 100), (0, 9, 120), (0, 3, 100)],
-        x=x, y=y,
+        x=x,
+        y=y,
     )
 
 
@@ -124,10 +156,14 @@ def test_hierarchical_rates(rng):
     priors = "mu, tau = gauss(0, 1.5), half_normal(1)"
     check(
         both(priors, "binomial(X, special.expit(gauss(mu + 0 * X, tau))) == Y", "mu, tau"),
-        lambda mu, tau: norm.logpdf(mu, 0, 1.5) + stats.halfnorm.logpdf(tau)
-        + summed(lambda yi: log_likelihood(mu, tau, yi), y),
+        lambda mu, tau: (
+            norm.logpdf(mu, 0, 1.5)
+            + stats.halfnorm.logpdf(tau)
+            + summed(lambda yi: log_likelihood(mu, tau, yi), y)
+        ),
         [(-4, 2, 60), (0, 3.5, 60)],
-        x=x, y=y,
+        x=x,
+        y=y,
     )
 
 
@@ -151,8 +187,11 @@ def test_state_space_models_learn_their_scales(rng, noise):
             f"{priors}for v in y:\n    x += gauss(0, q)\n    observe(gauss(x, r) == v)\n{results}",
             f"{priors}observe(gauss(x + np.cumsum(gauss(0, q, size=60)), r) == y)\n{results}",
         ],
-        lambda q, r=None: stats.halfnorm.logpdf(q) + kalman_log_likelihood(y, q, 1 if r is None else r)
-        + (0 if r is None else stats.halfnorm.logpdf(r, scale=2)),
+        lambda q, r=None: (
+            stats.halfnorm.logpdf(q)
+            + kalman_log_likelihood(y, q, 1 if r is None else r)
+            + (0 if r is None else stats.halfnorm.logpdf(r, scale=2))
+        ),
         [(0, 2.5, 120)] * (1 if noise == "1" else 2),
         y=y,
     )
@@ -170,14 +209,20 @@ def test_an_autoregression_learns_its_coefficient_from_noisy_readings(rng):
             mean, variance = mean + gain * (value - mean), variance * (1 - gain)
         return total
 
-    body = "a, x = uniform(-1, 1), gauss(0, 1)\nfor v in y:\n    x = gauss(a * x, 1)\n    observe(gauss(x, 0.5) == v)\nreturn a"
+    body = (
+        "a, x = uniform(-1, 1), gauss(0, 1)\nfor v in y:\n"
+        "    x = gauss(a * x, 1)\n    observe(gauss(x, 0.5) == v)\nreturn a"
+    )
     check([body], log_density, [(-1, 1, 400)], y=y)
 
 
 @pytest.mark.parametrize("counts", [(3, 10, 7, 12), (120, 4000, 150, 4100), (0, 50, 1, 400)])
 def test_an_ab_test_from_counts(counts):
     a, n, b, m = counts
-    body = f"p, q = beta(1, 1), uniform(0, 1)\nobserve(binomial({n}, p) == {a})\nobserve(binomial({m}, q) == {b})"
+    body = (
+        f"p, q = beta(1, 1), uniform(0, 1)\nobserve(binomial({n}, p) == {a})\n"
+        f"observe(binomial({m}, q) == {b})"
+    )
     post = program(body + "\nreturn {'gap': q - p, 'better': q > p}").posterior()
     p, q = stats.beta(a + 1, n - a + 1), stats.beta(b + 1, m - b + 1)
     chance = p.cdf(q.ppf(cells(0, 1, 20_000))).mean()
@@ -188,7 +233,11 @@ def test_an_ab_test_from_counts(counts):
 
 @pytest.mark.parametrize(
     ("prior", "density"),
-    [("gamma(2, 1)", stats.gamma(2)), ("lognormal(0, 1)", stats.lognorm(1)), ("uniform(0, 20)", stats.uniform(0, 20))],
+    [
+        ("gamma(2, 1)", stats.gamma(2)),
+        ("lognormal(0, 1)", stats.lognorm(1)),
+        ("uniform(0, 20)", stats.uniform(0, 20)),
+    ],
 )
 def test_a_rate_from_counts_and_exposures(rng, prior, density):
     x = rng.uniform(0.5, 2, 12)
@@ -197,19 +246,25 @@ def test_a_rate_from_counts_and_exposures(rng, prior, density):
         both(f"r = {prior}", "poisson(r * X) == Y", "r"),
         lambda r: density.logpdf(r) + summed(lambda xi, yi: stats.poisson.logpmf(yi, r * xi), x, y),
         [(0, 12, 500)],
-        x=x, y=y,
+        x=x,
+        y=y,
     )
 
 
 @pytest.mark.parametrize("games", [4, 30])
 def test_rankings_from_pairwise_games(rng, games):
-    x, y = np.transpose([rng.choice(3, 2, replace=False, p=[0.55, 0.3, 0.15]) for _ in range(games)])
+    x, y = np.transpose(
+        [rng.choice(3, 2, replace=False, p=[0.55, 0.3, 0.15]) for _ in range(games)]
+    )
     check(
         both("s = gauss(0, 1, size=3)", "gauss(s[X], 1) > gauss(s[Y], 1)", "s[0], s[1], s[2]"),
-        lambda *s: sum(map(norm.logpdf, s))
-        + summed(lambda i, j: special.log_ndtr((s[i] - s[j]) / math.sqrt(2)), x, y),
+        lambda *s: (
+            sum(map(norm.logpdf, s))
+            + summed(lambda i, j: special.log_ndtr((s[i] - s[j]) / math.sqrt(2)), x, y)
+        ),
         [(-5, 5, 60)] * 3,
-        x=x, y=y,
+        x=x,
+        y=y,
     )
 
 
@@ -219,12 +274,18 @@ def test_a_mixture_of_two_overlapping_groups(rng, n):
     priors = "t, a, b = beta(2, 2), gauss(-1, 1), gauss(1, 1)\n"
     check(
         [
-            priors + "for v in y:\n    observe(gauss(a if bernoulli(t) else b, 1) == v)\nreturn t, a, b",
-            priors + "observe(gauss(np.where(bernoulli(t, size=len(y)), a, b), 1) == y)\nreturn t, a, b",
+            priors
+            + "for v in y:\n    observe(gauss(a if bernoulli(t) else b, 1) == v)\nreturn t, a, b",
+            priors
+            + "observe(gauss(np.where(bernoulli(t, size=len(y)), a, b), 1) == y)\nreturn t, a, b",
             priors + "observe(gm([t, 1 - t], [a, b], [1, 1], size=len(y)) == y)\nreturn t, a, b",
         ],
-        lambda t, a, b: stats.beta.logpdf(t, 2, 2) + norm.logpdf(a, -1) + norm.logpdf(b, 1)
-        + summed(lambda v: np.log(t * norm.pdf(v, a) + (1 - t) * norm.pdf(v, b)), y),
+        lambda t, a, b: (
+            stats.beta.logpdf(t, 2, 2)
+            + norm.logpdf(a, -1)
+            + norm.logpdf(b, 1)
+            + summed(lambda v: np.log(t * norm.pdf(v, a) + (1 - t) * norm.pdf(v, b)), y)
+        ),
         [(0, 1, 50), (-5, 4, 80), (-4, 5, 80)],
         y=y,
     )
@@ -237,12 +298,26 @@ def test_regression_with_outliers(rng):
     check(
         [
             both(priors, "gauss(a + b * X, 8 if bernoulli(0.1) else 0.5) == Y", "a, b")[1],
-            both(priors, "a + b * X + gm([0.1, 0.9], [0, 0], [8, 0.5], size=np.shape(X)) == Y", "a, b")[0],
+            both(
+                priors,
+                "a + b * X + gm([0.1, 0.9], [0, 0], [8, 0.5], size=np.shape(X)) == Y",
+                "a, b",
+            )[0],
         ],
-        lambda a, b: norm.logpdf(a, 0, 3) + norm.logpdf(b, 0, 3)
-        + summed(lambda xi, yi: np.log(0.1 * norm.pdf(yi, a + b * xi, 8) + 0.9 * norm.pdf(yi, a + b * xi, 0.5)), x, y),
+        lambda a, b: (
+            norm.logpdf(a, 0, 3)
+            + norm.logpdf(b, 0, 3)
+            + summed(
+                lambda xi, yi: np.log(
+                    0.1 * norm.pdf(yi, a + b * xi, 8) + 0.9 * norm.pdf(yi, a + b * xi, 0.5)
+                ),
+                x,
+                y,
+            )
+        ),
         [(-1, 3, 150)] * 2,
-        x=x, y=y,
+        x=x,
+        y=y,
     )
 
 
@@ -251,12 +326,19 @@ def test_censored_readings(rng):
     priors = "mu, s = gauss(0, 3), half_normal(3)\n"
     check(
         [
-            priors + "for v in y:\n    z = gauss(mu, s)\n    observe(z > 1.5 if v == 1.5 else z == v)\nreturn mu, s",
+            priors
+            + (
+                "for v in y:\n    z = gauss(mu, s)\n"
+                "    observe(z > 1.5 if v == 1.5 else z == v)\nreturn mu, s"
+            ),
             priors + "for v in y:\n    observe(min(gauss(mu, s), 1.5) == v)\nreturn mu, s",
             priors + "observe(np.minimum(gauss(mu, s, size=len(y)), 1.5) == y)\nreturn mu, s",
         ],
-        lambda mu, s: norm.logpdf(mu, 0, 3) + stats.halfnorm.logpdf(s, scale=3)
-        + summed(lambda v: norm.logsf(v, mu, s) if v == 1.5 else norm.logpdf(v, mu, s), y),
+        lambda mu, s: (
+            norm.logpdf(mu, 0, 3)
+            + stats.halfnorm.logpdf(s, scale=3)
+            + summed(lambda v: norm.logsf(v, mu, s) if v == 1.5 else norm.logpdf(v, mu, s), y)
+        ),
         [(-3, 6, 150), (0, 7, 150)],
         y=y,
     )
@@ -266,8 +348,15 @@ def test_censored_lifetimes(rng):
     y = np.minimum(rng.exponential(2, 20), 3)
     check(
         [
-            "r = gamma(2, 2)\nfor v in y:\n    t = exponential(r)\n    observe(t > 3 if v == 3 else t == v)\nreturn r",
-            "r = gamma(2, 2)\nobserve(exponential(r, size=(y < 3).sum()) == y[y < 3])\nobserve(exponential(r, size=(y == 3).sum()) > 3)\nreturn r",
+            (
+                "r = gamma(2, 2)\nfor v in y:\n    t = exponential(r)\n"
+                "    observe(t > 3 if v == 3 else t == v)\nreturn r"
+            ),
+            (
+                "r = gamma(2, 2)\n"
+                "observe(exponential(r, size=(y < 3).sum()) == y[y < 3])\n"
+                "observe(exponential(r, size=(y == 3).sum()) > 3)\nreturn r"
+            ),
         ],
         lambda r: stats.gamma.logpdf(r, 2, scale=0.5) + (y < 3).sum() * np.log(r) - r * y.sum(),
         [(0, 3, 400)],
@@ -277,11 +366,18 @@ def test_censored_lifetimes(rng):
 
 def test_a_change_point_between_two_rates(rng):
     y = rng.poisson(np.where(np.arange(30) < 12, 3, 1.2))
-    body = "k, a, b = randint(0, 29), exponential(0.5), exponential(0.5)\nfor i, v in enumerate(y):\n    observe(poisson(a if i < k else b) == v)\nreturn k, a, b"
+    body = (
+        "k, a, b = randint(0, 29), exponential(0.5), exponential(0.5)\n"
+        "for i, v in enumerate(y):\n"
+        "    observe(poisson(a if i < k else b) == v)\nreturn k, a, b"
+    )
     check(
         [body],
-        lambda k, a, b: math.log(0.25 / 30) - (a + b) / 2
-        + summed(lambda i, v: stats.poisson.logpmf(v, np.where(i < k, a, b)), range(30), y),
+        lambda k, a, b: (
+            math.log(0.25 / 30)
+            - (a + b) / 2
+            + summed(lambda i, v: stats.poisson.logpmf(v, np.where(i < k, a, b)), range(30), y)
+        ),
         [(-0.5, 29.5, 30), (0, 24, 240), (0, 6, 90)],
         y=y,
     )
@@ -291,11 +387,20 @@ def test_a_nonlinear_curve_with_unknown_noise(rng):
     x = np.linspace(0, 4, 20)
     y = rng.normal(3 * np.exp(-0.6 * x), 0.2)
     check(
-        both("a, k, s = gauss(0, 5), uniform(0, 3), half_normal(1)", "gauss(a * np.exp(-k * X), s) == Y", "a, k, s"),
-        lambda a, k, s: norm.logpdf(a, 0, 5) - math.log(3) + stats.halfnorm.logpdf(s)
-        + summed(lambda xi, yi: norm.logpdf(yi, a * np.exp(-k * xi), s), x, y),
+        both(
+            "a, k, s = gauss(0, 5), uniform(0, 3), half_normal(1)",
+            "gauss(a * np.exp(-k * X), s) == Y",
+            "a, k, s",
+        ),
+        lambda a, k, s: (
+            norm.logpdf(a, 0, 5)
+            - math.log(3)
+            + stats.halfnorm.logpdf(s)
+            + summed(lambda xi, yi: norm.logpdf(yi, a * np.exp(-k * xi), s), x, y)
+        ),
         [(2, 4, 60), (0.2, 1.1, 60), (0.05, 0.6, 60)],
-        x=x, y=y,
+        x=x,
+        y=y,
     )
 
 
@@ -308,7 +413,11 @@ SHAPES = {
     "return exponential(2)": stats.expon(scale=0.5),
     "return max(gauss(0, 1), gauss(0, 1))": stats.skewnorm(1),
     "return gauss(0, 1) ** 2 + gauss(0, 1) ** 2": stats.chi2(2),
-    "t = uniform(0, 1)\nobserve(bernoulli(t, size=1000) == np.arange(1000) % 400 // 399 + (np.arange(1000) == 0))\nreturn t": stats.beta(4, 998),
+    (
+        "t = uniform(0, 1)\n"
+        "observe(bernoulli(t, size=1000) == np.arange(1000) % 400 // 399 + (np.arange(1000) == 0))\n"
+        "return t"
+    ): stats.beta(4, 998),
 }
 
 
@@ -327,7 +436,9 @@ def test_the_shape_is_right_and_stays_within_known_bounds(body):
 
 def test_the_sign_that_a_square_hides_stays_unknown():
     x = only(program("x = gauss(0.5, 2)\nobserve(gauss(x * x, 0.5) == 4)\nreturn x").posterior())
-    (mean,), (std,), _ = on_grid(lambda x: norm.logpdf(x, 0.5, 2) + norm.logpdf(4, x * x, 0.5), cells(-4, 4, 2000))
+    (mean,), (std,), _ = on_grid(
+        lambda x: norm.logpdf(x, 0.5, 2) + norm.logpdf(4, x * x, 0.5), cells(-4, 4, 2000)
+    )
     assert_near(x, mean, std)
     assert x.pdf(0) < 1e-3 * x.pdf(-2)
 
@@ -335,11 +446,17 @@ def test_the_sign_that_a_square_hides_stays_unknown():
 @pytest.mark.parametrize("n", [20, 200])
 def test_groups_whose_labels_the_data_cannot_tell_keep_both_modes(rng, n):
     y = rng.normal(np.where(rng.random(n) < 0.35, -2, 3))
-    body = "t, a, b = uniform(0, 1), gauss(0, 5), gauss(1, 5)\nfor v in y:\n    observe(gauss(a if bernoulli(t) else b, 1) == v)\nreturn t, a, b"
+    body = (
+        "t, a, b = uniform(0, 1), gauss(0, 5), gauss(1, 5)\nfor v in y:\n"
+        "    observe(gauss(a if bernoulli(t) else b, 1) == v)\nreturn t, a, b"
+    )
     check(
         [body],
-        lambda t, a, b: norm.logpdf(a, 0, 5) + norm.logpdf(b, 1, 5)
-        + summed(lambda v: np.log(t * norm.pdf(v, a) + (1 - t) * norm.pdf(v, b)), y),
+        lambda t, a, b: (
+            norm.logpdf(a, 0, 5)
+            + norm.logpdf(b, 1, 5)
+            + summed(lambda v: np.log(t * norm.pdf(v, a) + (1 - t) * norm.pdf(v, b)), y)
+        ),
         [(0, 1, 40), (-4.5, 5, 100), (-4.5, 5, 100)],
         y=y,
     )
@@ -351,20 +468,28 @@ def test_a_sign_that_much_data_cannot_tell_keeps_both_modes(rng, spread):
     y = rng.normal(4 + 1.5 * x, 0.5)
     check(
         both(f"a, b = gauss(0.5, {spread}), gauss(0, 2)", "gauss(a * a + b * X, 0.5) == Y", "a, b"),
-        lambda a, b: norm.logpdf(a, 0.5, spread) + norm.logpdf(b, 0, 2)
-        + summed(lambda xi, yi: norm.logpdf(yi, a * a + b * xi, 0.5), x, y),
+        lambda a, b: (
+            norm.logpdf(a, 0.5, spread)
+            + norm.logpdf(b, 0, 2)
+            + summed(lambda xi, yi: norm.logpdf(yi, a * a + b * xi, 0.5), x, y)
+        ),
         [(-2.2, 2.2, 500), (1, 2, 40)],
-        x=x, y=y,
+        x=x,
+        y=y,
     )
 
 
 def test_a_heavy_tail_lets_the_data_win_a_conflict_with_the_prior():
     x = only(program("x = student_t(3, 0, 1)\nobserve(gauss(x, 1) == 30)\nreturn x").posterior())
-    (mean,), (std,), _ = on_grid(lambda x: stats.t.logpdf(x, 3) + norm.logpdf(30, x), cells(20, 40, 500))
+    (mean,), (std,), _ = on_grid(
+        lambda x: stats.t.logpdf(x, 3) + norm.logpdf(30, x), cells(20, 40, 500)
+    )
     assert_near(x, mean, std)
 
 
-@pytest.mark.parametrize("body", ["return half_cauchy(1)", "return 1 / gauss(0, 1)", "return student_t(2)"])
+@pytest.mark.parametrize(
+    "body", ["return half_cauchy(1)", "return 1 / gauss(0, 1)", "return student_t(2)"]
+)
 def test_a_result_with_no_variance_is_warned_of(body):
     with pytest.warns(soga.AccuracyWarning, match="line 2") as caught:
         post = program(body).posterior()
@@ -382,7 +507,9 @@ def test_pruning_by_hand_is_measured_and_blamed():
 def test_a_lower_tolerance_buys_a_better_answer():
     case = next(case for case in catalogue.PAPER if case.name == "Altermu2")
     y = case.arguments[0]
-    _, (std, _), _ = on_grid(lambda a, b: norm.logpdf(np.mean(y), a + b, len(y) ** -0.5), *[cells(-10, 10, 1500)] * 2)
+    _, (std, _), _ = on_grid(
+        lambda a, b: norm.logpdf(np.mean(y), a + b, len(y) ** -0.5), *[cells(-10, 10, 1500)] * 2
+    )
     loose, tight = (paper_models.altermu2.options(tolerance=t).posterior(y) for t in (0.2, 0.002))
     assert tight.error < 0.002
     assert abs(tight["a"].std() - std) < min(0.002 * std, abs(loose["a"].std() - std))

@@ -1,13 +1,8 @@
 """Each construct of the language, against plain execution or a formula."""
 
-import collections
 import dataclasses
 import enum
-import functools
-import heapq
 import math
-import operator
-import statistics
 import typing
 
 import numpy as np
@@ -70,7 +65,13 @@ def flips(n):
 HELPERS = {name: value for name, value in globals().items() if not name.startswith(("_", "@"))}
 
 DISCRETE = {
-    "break": "n = 0\nfor _ in range(3):\n    n += 1\n    if bernoulli(0.5):\n        break\nreturn n",
+    "break": """
+        n = 0
+        for _ in range(3):
+            n += 1
+            if bernoulli(0.5):
+                break
+        return n""",
     "early return": "for i in range(4):\n    if bernoulli(0.3):\n        return i\nreturn -1",
     "nested break": """
         n = 0
@@ -93,8 +94,18 @@ DISCRETE = {
     "poisson range": "t = 0\nfor _ in range(poisson(1.5)):\n    t += 2\nreturn t",
     "recursion": "def g():\n    return 0 if bernoulli(0.6) else 1 + g()\nreturn g()",
     "factorial": "def f(n):\n    return 1 if n < 2 else n * f(n - 1)\nreturn f(randint(0, 5))",
-    "defaults": "def f(a, *r, b=2, **k):\n    return a + sum(r) + b * k['c']\nreturn f(1, randint(0, 2), c=bernoulli(0.5))",
-    "nonlocal": "n = 0\ndef bump():\n    nonlocal n\n    n += 1\nif bernoulli(0.3):\n    bump()\nreturn n",
+    "defaults": """
+        def f(a, *r, b=2, **k):
+            return a + sum(r) + b * k['c']
+        return f(1, randint(0, 2), c=bernoulli(0.5))""",
+    "nonlocal": """
+        n = 0
+        def bump():
+            nonlocal n
+            n += 1
+        if bernoulli(0.3):
+            bump()
+        return n""",
     "lambda choice": "f = (lambda v: v + 1) if bernoulli(0.3) else abs\nreturn f(randint(-2, 0))",
     "other model": "t = bernoulli(0.3)\nobserve(noisy(t) and noisy(t, error=0.3))\nreturn t",
     "partial": "return functools.partial(noisy, error=0.2)(bernoulli(0.5))",
@@ -117,22 +128,53 @@ DISCRETE = {
             case _:
                 r = 'other'
         return r""",
-    "match strings": "w = ['sun', 'rain'][bernoulli(0.3)]\nmatch w:\n    case 'rain':\n        return 1\n    case _:\n        return 0",
-    "strings": "w = 'rain' if bernoulli(0.3) else 'dry'\nobserve(bernoulli({'rain': 0.9, 'dry': 0.2}[w]))\nreturn w",
-    "string methods": "w = 'ab' if bernoulli(0.3) else 'cde'\nreturn w.upper() + '!', len(w), 'a' in w",
+    "match strings": """
+        w = ['sun', 'rain'][bernoulli(0.3)]
+        match w:
+            case 'rain':
+                return 1
+            case _:
+                return 0""",
+    "strings": """
+        w = 'rain' if bernoulli(0.3) else 'dry'
+        observe(bernoulli({'rain': 0.9, 'dry': 0.2}[w]))
+        return w""",
+    "string methods": """
+        w = 'ab' if bernoulli(0.3) else 'cde'
+        return w.upper() + '!', len(w), 'a' in w""",
     "f-string": "return f'{randint(1, 3)}-{bernoulli(0.5)}'",
     "str": "return str(randint(8, 11))[0]",
     "enum": "c = Colour.RED if bernoulli(0.3) else Colour.BLUE\nreturn c.value, c is Colour.RED",
     "none": "v = None if bernoulli(0.3) else randint(1, 2)\nreturn 0 if v is None else v + 1",
-    "table": "t = [[[0.1, 0.9], [0.5, 0.5]], [[1, 0], [0.3, 0.7]]]\na, b = bernoulli(0.4), bernoulli(0.8)\nobserve(categorical(t[a][b]) == 1)\nreturn a, b",
-    "array table": "t = np.array([[0.1, 0.9], [0.6, 0.4]])\ns = 0\nfor _ in range(4):\n    s = categorical(t[s])\nreturn s, t[s, bernoulli(0.5)]",
-    "tuple keys": "t = {(0, 0): 0.1, (0, 1): 0.2, (1, 0): 0.7, (1, 1): 0.9}\nreturn bernoulli(t[bernoulli(0.5), bernoulli(0.2)])",
+    "table": """
+        t = [[[0.1, 0.9], [0.5, 0.5]], [[1, 0], [0.3, 0.7]]]
+        a, b = bernoulli(0.4), bernoulli(0.8)
+        observe(categorical(t[a][b]) == 1)
+        return a, b""",
+    "array table": """
+        t = np.array([[0.1, 0.9], [0.6, 0.4]])
+        s = 0
+        for _ in range(4):
+            s = categorical(t[s])
+        return s, t[s, bernoulli(0.5)]""",
+    "tuple keys": """
+        t = {(0, 0): 0.1, (0, 1): 0.2, (1, 0): 0.7, (1, 1): 0.9}
+        return bernoulli(t[bernoulli(0.5), bernoulli(0.2)])""",
     "dict get": "return {1: 5}.get(randint(0, 2), -1)",
     "write at index": "xs = [0, 0, 0]\nfor _ in range(2):\n    xs[randint(0, 2)] += 1\nreturn xs",
-    "write array": "xs = np.zeros(3)\nxs[randint(0, 2)] = randint(1, 2)\nxs[1:] += xs[0]\nreturn xs",
+    "write array": """
+        xs = np.zeros(3)
+        xs[randint(0, 2)] = randint(1, 2)
+        xs[1:] += xs[0]
+        return xs""",
     "write dict": "c = {'a': 0, 'b': 0}\nc['a' if bernoulli(0.3) else 'b'] += 1\nreturn c",
     "swap": "xs = [1, 2, 3]\ni = randint(0, 2)\nxs[0], xs[i] = xs[i], xs[0]\nreturn xs",
-    "append": "xs = []\nfor i in range(3):\n    if bernoulli(0.5):\n        xs.append(i)\nreturn len(xs), sum(xs), 1 in xs, max(xs, default=-1), xs[-1] if xs else 9",
+    "append": """
+        xs = []
+        for i in range(3):
+            if bernoulli(0.5):
+                xs.append(i)
+        return len(xs), sum(xs), 1 in xs, max(xs, default=-1), xs[-1] if xs else 9""",
     "monty hall": """
         car, pick = randint(0, 2), 0
         doors = [d for d in range(3) if d != car and d != pick]
@@ -144,32 +186,69 @@ DISCRETE = {
     "count method": "xs = [randint(0, 2) for _ in range(3)]\nreturn xs.count(1)",
     "index method": "xs = [randint(0, 2) for _ in range(3)]\nreturn xs.index(max(xs))",
     "counter": "return max(collections.Counter([randint(0, 2) for _ in range(3)]).values())",
-    "deque": "q = collections.deque([1, 2], maxlen=2)\nif bernoulli(0.5):\n    q.append(5)\nreturn sum(q)",
-    "heap": "h = []\nfor _ in range(3):\n    heapq.heappush(h, randint(0, 2))\nreturn heapq.heappop(h)",
+    "deque": """
+        q = collections.deque([1, 2], maxlen=2)
+        if bernoulli(0.5):
+            q.append(5)
+        return sum(q)""",
+    "heap": """
+        h = []
+        for _ in range(3):
+            heapq.heappush(h, randint(0, 2))
+        return heapq.heappop(h)""",
     "slice": "return sum([1, 2, 4, 8][: randint(0, 4)])",
     "star": "a, *rest = [randint(0, 1) for _ in range(3)]\nreturn a, [*rest, 1]",
     "zip": "return sum(i * a * b for i, (a, b) in enumerate(zip([1, 2], bernoulli(0.5, size=2))))",
     "dataclass": "s = State(0, randint(1, 2))\nif bernoulli(0.5):\n    s.step()\nreturn s, s.ahead",
     "dataclass arms": "s = State(1) if bernoulli(0.3) else State(randint(2, 3), 5)\nreturn s",
-    "frozen": "f = Frozen(1, randint(0, 1))\nif bernoulli(0.3):\n    f = dataclasses.replace(f, a=5)\nreturn f",
+    "frozen": """
+        f = Frozen(1, randint(0, 1))
+        if bernoulli(0.3):
+            f = dataclasses.replace(f, a=5)
+        return f""",
     "named tuple": "p = Point(0, 1) if bernoulli(0.3) else Point(randint(1, 2), 0)\nreturn p",
     "sorted": "return sorted([randint(0, 2) for _ in range(3)], reverse=True)",
-    "sort by key": "xs = [(randint(0, 2), i) for i in range(3)]\nxs.sort(key=operator.itemgetter(0))\nreturn xs[0][1], max(xs)[1]",
+    "sort by key": """
+        xs = [(randint(0, 2), i) for i in range(3)]
+        xs.sort(key=operator.itemgetter(0))
+        return xs[0][1], max(xs)[1]""",
     "argmax": "return np.argmax([randint(0, 2) for _ in range(3)])",
     "argsort": "return np.argsort([randint(0, 2) + i / 4 for i in range(3)])",
-    "integers": "d = randint(-4, 4)\nreturn d % 3, d // 3, int(d / 3), round(d / 2), d & 1, d**3, 2**d, divmod(d, 2)[1]",
-    "library": "d = randint(1, 5)\nreturn math.comb(5, d), math.factorial(d), math.gcd(d, 4), math.log(d), stats.binom.pmf(d, 5, 0.5)",
-    "statistics": "xs = [randint(0, 2) for _ in range(3)]\nreturn statistics.median(xs), np.mean(xs), np.var(xs)",
+    "integers": """
+        d = randint(-4, 4)
+        return d % 3, d // 3, int(d / 3), round(d / 2), d & 1, d**3, 2**d, divmod(d, 2)[1]""",
+    "library": """
+        d = randint(1, 5)
+        return math.comb(5, d), math.factorial(d), math.gcd(d, 4), math.log(d), stats.binom.pmf(d, 5, 0.5)""",
+    "statistics": """
+        xs = [randint(0, 2) for _ in range(3)]
+        return statistics.median(xs), np.mean(xs), np.var(xs)""",
     "fractions": "return 0.1 * randint(0, 3) + 0.25 * bernoulli(0.5)",
-    "masks": "x = randint(0, 2, size=3)\nreturn ((x > 0) & (x < 2)).sum(), np.where(x == 2, x, -1), (x > 0).all()",
-    "matrix": "x = bernoulli([[0.1, 0.5], [0.9, 0.5]])\nreturn x.sum(axis=0), x.T @ [1, 2], x[::-1, 0], np.dot(x, x)",
-    "stacking": "x = bernoulli(0.3, size=2)\nreturn np.concatenate([x, [1]]), np.diff(np.stack([x, 1 - x]))",
-    "observe array": "p = [0.2, 0.7][bernoulli(0.5)]\nobserve(bernoulli(p, size=3) == [1, 0, 1])\nreturn p",
+    "masks": """
+        x = randint(0, 2, size=3)
+        return ((x > 0) & (x < 2)).sum(), np.where(x == 2, x, -1), (x > 0).all()""",
+    "matrix": """
+        x = bernoulli([[0.1, 0.5], [0.9, 0.5]])
+        return x.sum(axis=0), x.T @ [1, 2], x[::-1, 0], np.dot(x, x)""",
+    "stacking": """
+        x = bernoulli(0.3, size=2)
+        return np.concatenate([x, [1]]), np.diff(np.stack([x, 1 - x]))""",
+    "observe array": """
+        p = [0.2, 0.7][bernoulli(0.5)]
+        observe(bernoulli(p, size=3) == [1, 0, 1])
+        return p""",
     "observe list": "x = [randint(0, 2) for _ in range(2)]\nobserve([v > 0 for v in x])\nreturn x",
     "binomial count": "n = randint(2, 6)\nobserve(binomial(n, 0.5) == 2)\nreturn n",
     "poisson rate": "r = randint(1, 3)\nobserve(poisson(r) > 2)\nreturn r",
     "scipy": "return draw(stats.hypergeom(10, 4, 3)), draw(stats.geom(0.5)) > 2",
-    "no return": "a = bernoulli(0.3)\nname = 'x'\nif a:\n    b = 2\n    c = 1\nelse:\n    b = randint(0, 1)",
+    "no return": """
+        a = bernoulli(0.3)
+        name = 'x'
+        if a:
+            b = 2
+            c = 1
+        else:
+            b = randint(0, 1)""",
 }
 
 
@@ -199,14 +278,24 @@ def test_a_table_look_up_is_not_a_tree_of_branches():
 
 
 def test_an_observed_array_is_one_node():
-    m = program("w = gauss(0, 1, size=2)\nobserve(gauss(x @ w, 1) == y)", x=np.ones((5000, 2)), y=np.ones(5000))
+    m = program(
+        "w = gauss(0, 1, size=2)\nobserve(gauss(x @ w, 1) == y)",
+        x=np.ones((5000, 2)),
+        y=np.ones(5000),
+    )
     assert [node.kind for node in m.cfg().nodes].count("observe") == 1
 
 
 def expectation(function, distribution, points=None):
     low, high = distribution.ppf([1e-14, 1 - 1e-14])
     first, second = (
-        integrate.quad(lambda x, r=r: function(x) ** r * distribution.pdf(x), low, high, points=points, limit=200)[0]
+        integrate.quad(
+            lambda x, r=r: function(x) ** r * distribution.pdf(x),
+            low,
+            high,
+            points=points,
+            limit=200,
+        )[0]
         for r in (1, 2)
     )
     return first, math.sqrt(second - first**2)
@@ -223,8 +312,12 @@ def expectation(function, distribution, points=None):
     ],
 )
 def test_a_function_of_a_gaussian_has_the_moments_that_quadrature_gives(text, order):
-    function = eval(f"lambda x: {text}", {"np": np, "math": math, "special": special, "stats": stats})
-    expected = expectation(function, stats.norm(3, 0.3), [1, 1.5, 2, 2.5, 2.8, 3, 3.1, 3.3, 3.5, 4, 4.5, 5])
+    function = eval(
+        f"lambda x: {text}", {"np": np, "math": math, "special": special, "stats": stats}
+    )
+    expected = expectation(
+        function, stats.norm(3, 0.3), [1, 1.5, 2, 2.5, 2.8, 3, 3.1, 3.3, 3.5, 4, 4.5, 5]
+    )
     posterior = program(f"x = gauss(3, 0.3)\nreturn {text}").options(order=order).posterior()
     assert_near(only(posterior), *expected, tolerance=1e-5 if order == 2 else 2e-3)
 
@@ -259,7 +352,9 @@ def test_a_plain_call_draws_from_the_family(text):
 
 
 @pytest.mark.parametrize("order", [2, "auto"])
-@pytest.mark.parametrize(("text", "family"), [*FAMILIES.items(), ("half_cauchy(2)", stats.halfcauchy(scale=2))])
+@pytest.mark.parametrize(
+    ("text", "family"), [*FAMILIES.items(), ("half_cauchy(2)", stats.halfcauchy(scale=2))]
+)
 def test_an_observed_draw_is_weighed_by_its_true_density(text, family, order):
     value = family.ppf(0.9)
     post = program(f"observe({text} == {value})").options(order=order).posterior()
@@ -268,7 +363,9 @@ def test_an_observed_draw_is_weighed_by_its_true_density(text, family, order):
 
 
 def test_uniform_components_are_equal_slices():
-    weights, means, variances = program("return uniform(0, 6, components=3)").options(order=2).posterior().mixture()
+    weights, means, variances = (
+        program("return uniform(0, 6, components=3)").options(order=2).posterior().mixture()
+    )
     assert weights == exactly([1 / 3] * 3)
     assert sorted(means.ravel()) == exactly([1, 3, 5])
     assert variances.ravel() == exactly([1 / 3] * 3)
@@ -277,7 +374,11 @@ def test_uniform_components_are_equal_slices():
 @pytest.mark.parametrize(
     "text",
     [
-        *("gauss(r, r)", "gm([0.3, 0.7], [r, 0], [1, r])", "gm([r / 2, 1 - r / 2], [0, 3], [1, 1])"),
+        *(
+            "gauss(r, r)",
+            "gm([0.3, 0.7], [r, 0], [1, r])",
+            "gm([r / 2, 1 - r / 2], [0, 3], [1, 1])",
+        ),
         *("bernoulli(r / 2)", "categorical([r / 4, 0.5 - r / 4, 0.5])", "binomial(5, r / 2)"),
         *("poisson(3 * r)", "uniform(-r, 2 * r)", "beta(r, 3 - r)", "laplace(r, r)"),
         *("lognormal(r - 1, r / 4)", "exponential(r)", "gamma(r, r)", "half_normal(r)"),
@@ -342,14 +443,26 @@ def test_what_cannot_be_done_is_an_error_at_the_users_line(body, message, order)
         "return np.tanh(half_cauchy(uniform(1, 2))), student_t(1) > 2",
         "x = gauss(0, 2)\nobserve(bernoulli(np.exp(x) / (1 + np.exp(x))))\nreturn x",
         "x = gauss(0, 1, size=3)\nobserve(categorical(special.softmax(x)) == 0)\nreturn x",
-        "x = gamma([1, 2, 3], 1)\nobserve(categorical(x / x.sum(), size=3) == [0, 0, 2])\nreturn x / x.sum()",
+        """
+            x = gamma([1, 2, 3], 1)
+            observe(categorical(x / x.sum(), size=3) == [0, 0, 2])
+            return x / x.sum()""",
         "x = gauss(0, 1, size=3)\nobserve(x.max() < 1)\nreturn x.mean(), np.argmax(x)",
         "x = gauss(0, 1, size=3)\nobserve(x > -0.5)\nreturn np.where(x > 1, x, 0).sum()",
         "x = gauss(0, 1, size=3)\nreturn x[randint(0, 2)] - x[0], any(x > 1)",
-        "x = np.zeros(3)\nfor i in (1, 2):\n    x[i] = x[i - 1] + gauss(0, 1)\nobserve(x[2] > 1)\nreturn x",
+        """
+            x = np.zeros(3)
+            for i in (1, 2):
+                x[i] = x[i - 1] + gauss(0, 1)
+            observe(x[2] > 1)
+            return x""",
         "x = gauss(1, 1)\nreturn x**3 - 2 * x * x + x, x / uniform(1, 2)",
         "x, y = uniform(-1, 1), uniform(-1, 1)\nreturn x * x + y * y < 1",
-        "x = gauss(0, 1, size=3)\np = np.exp(x) / np.exp(x).sum()\nobserve(categorical(p) == 0)\nreturn x",
+        """
+            x = gauss(0, 1, size=3)
+            p = np.exp(x) / np.exp(x).sum()
+            observe(categorical(p) == 0)
+            return x""",
     ],
 )
 def test_continuous_programs_agree_with_monte_carlo(body):

@@ -20,7 +20,9 @@ from tests.paths import sum_over_paths
 pytestmark = pytest.mark.filterwarnings("ignore::soga.SogaWarning")
 
 orders = st.sampled_from([2, "auto"])
-passes = st.one_of(st.just(OPTIONAL), st.just(frozenset()), st.frozensets(st.sampled_from(sorted(OPTIONAL))))
+passes = st.one_of(
+    st.just(OPTIONAL), st.just(frozenset()), st.frozensets(st.sampled_from(sorted(OPTIONAL)))
+)
 numbers = st.integers(-20, 20).map(lambda n: n / 10)
 deviations = st.integers(1, 20).map(lambda n: n / 10)
 
@@ -116,7 +118,11 @@ def test_one_truncation_or_product_has_the_monte_carlo_moments(constants, first,
     assert_agrees(model, *constants, tolerance=0.002, samples=40_000)
 
 
-@given(st.lists(st.tuples(deviations, numbers, deviations), min_size=2, max_size=6), st.integers(1, 8), orders)
+@given(
+    st.lists(st.tuples(deviations, numbers, deviations), min_size=2, max_size=6),
+    st.integers(1, 8),
+    orders,
+)
 def test_pruning_keeps_weight_mean_and_covariance(components, size, order):
     weights, means, sigmas = np.transpose(components)
 
@@ -144,7 +150,11 @@ def test_renaming_and_unrelated_variables_change_nothing(model, order):
     assert_same_moments(moments(infer(longer, order)), expected, 1e-9)
 
 
-@given(mixed_programs(paper_only=True), st.sampled_from([1e12, 1e-12, 2.0**20]), st.sampled_from([2, 4]))
+@given(
+    mixed_programs(paper_only=True),
+    st.sampled_from([1e12, 1e-12, 2.0**20]),
+    st.sampled_from([2, 4]),
+)
 def test_changing_the_unit_of_a_variable_changes_nothing(model, unit, order):
     head, _, body = str(model).partition("def program():")
     body = re.sub(r"\bx\b", "stored.x", body)
@@ -152,7 +162,7 @@ def test_changing_the_unit_of_a_variable_changes_nothing(model, unit, order):
 class Stored:
     x = property(lambda s: s.raw / {unit}, lambda s, value: setattr(s, "raw", 0 + value * {unit}))
 """
-    body = body.replace("return (stored.x", f"return (stored.raw")
+    body = body.replace("return (stored.x", "return (stored.raw")
     scaled = soga.from_source(f"{holder}{head}def program():\n    stored = Stored(){body}")
     mean, covariance, log_evidence = moments(infer(scaled, order))
     units = np.append(unit, np.ones(len(mean) - 1))

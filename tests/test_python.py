@@ -91,7 +91,7 @@ class Sensor:
     def read(self, y):
         """A docstring
 that is not indented."""  # fmt: skip
-# A comment that is not indented.
+        # A comment that is not indented.
         x = gauss(0, self.noise)
         observe(gauss(x, 1) == y)
         return x  # fmt: skip
@@ -279,7 +279,9 @@ def reversed_sides(y):
     return x
 
 
-READERS = pytest.mark.parametrize("m", [whole, one_by_one, reversed_sides], ids=lambda m: m.__name__)
+READERS = pytest.mark.parametrize(
+    "m", [whole, one_by_one, reversed_sides], ids=lambda m: m.__name__
+)
 
 
 @READERS
@@ -337,7 +339,7 @@ def test_a_column_against_a_row_is_refused():
 
 @READERS
 def test_numbers_as_strings_are_refused(m):
-    with pytest.raises(soga.ModelError, match="string '1.5'"):
+    with pytest.raises(soga.ModelError, match=r"string '1\.5'"):
         m.posterior(["1.5", "2"])
 
 
@@ -383,7 +385,9 @@ def test_each_limit_can_be_raised():
 
 def test_long_and_deep_programs_need_no_deep_stack():
     chain = "".join(f"if d == {i}:\n    x = {i}\nel" for i in range(150))
-    assert only(program(f"d = randint(0, 150)\n{chain}se:\n    x = 150\nreturn x").posterior()).mean() == exactly(75)
+    assert only(
+        program(f"d = randint(0, 150)\n{chain}se:\n    x = 150\nreturn x").posterior()
+    ).mean() == exactly(75)
     long_sum = " + ".join(["gauss(1, 1)"] * 900)
     assert only(program(f"return {long_sum}").posterior()).var() == exactly(900)
 

@@ -32,6 +32,10 @@ class Row(NamedTuple):
     marginal: Marginal | None = None
 
 
+def shortened(source: str, length: int) -> str:
+    return source if len(source) <= length else source[: length - 3] + "..."
+
+
 def number(value: float, scale: float) -> str:
     """A number with as many digits as a spread of `scale` makes meaningful."""
     if not scale or not math.isfinite(value):

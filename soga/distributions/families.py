@@ -127,7 +127,7 @@ BETA = Continuous(
     isf=lambda q, a, b: 1 - special.betaincinv(b, a, q),
     moments=lambda a, b: (a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1))),
 )
-LAPLACE = Continuous(
+LAPLACE: Continuous = Continuous(
     "laplace",
     UNBOUNDED,
     lambda x: -np.abs(x) - math.log(2),
@@ -189,7 +189,7 @@ HALF_CAUCHY = Continuous(
     isf=lambda q: 1 / np.tan(q * math.pi / 2),
     moments=lambda: (INF, INF),
 )
-STUDENT_T = Continuous(
+STUDENT_T: Continuous = Continuous(
     "student_t",
     UNBOUNDED,
     lambda x, df: (

@@ -6,10 +6,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from soga.cfg import Abandon, Draw, Graph, Inferred, Joint, Observe, Prune, Weigh
+from soga.cfg import Abandon, Draw, Graph, Inferred, Joint, Node, Observe, Prune, Weigh
 from soga.errors import AccuracyWarning, LimitError, Site, ZeroEvidenceError, over_limit, warn
 from soga.inference.environment import roomy
-from soga.inference.progress import Progress
+from soga.inference.progress import Progress, unwatched
 from soga.inference.refinement import Advance, Estimate, Refiner
 from soga.inference.summary import Summary
 from soga.options import Options
@@ -42,16 +42,15 @@ class Unrolled(NamedTuple):
 def infer(request: Request, passes: frozenset[str] = pipeline.OPTIONAL) -> Posterior:
     options = request.options
     with roomy(options), Progress(options.progress, request.function.__name__) as progress:
-        found = unrolled(request, passes, progress.advance)
-        for message in found.trace.warnings:
-            warn(message)
-        return solved(found, options, passes, progress.advance)
+        return solved(
+            unrolled(request, passes, progress.advance), options, passes, progress.advance
+        )
 
 
-def traced(request: Request, vectorise: bool = True, turns: int = FIRST_UNROLL) -> Trace:
+def traced(request: Request, turns: int = FIRST_UNROLL, **details: bool) -> Trace:
     """The graph as the tracer leaves it."""
     with roomy(request.options):
-        return trace(request, turns, lambda done, total: None, vectorise=vectorise)
+        return trace(request, turns, unwatched, **details)
 
 
 def _single_pass(graph: Graph, options: Options, turns: int, advance: Advance) -> Outcome:
@@ -59,6 +58,10 @@ def _single_pass(graph: Graph, options: Options, turns: int, advance: Advance) -
         return Refiner(options, TAIL_PER_TURN * turns, advance).coarse(graph)
     settings = Settings(options, TAIL_PER_TURN * turns, options.max_components or _REDUCED_SIZE)
     return Engine(graph, settings).evaluate(advance)
+
+
+def _cuts_short(node: Node) -> bool:
+    return type(node) is Abandon or (type(node) is Draw and getattr(node.family, "endless", False))
 
 
 def unrolled(
@@ -73,32 +76,26 @@ def unrolled(
     while True:
         traced = tracing(request, turns, advance)
         plan = pipeline.planned(traced.graph, options.order != "auto", passes)
-        cuts = [
-            n
-            for n in traced.graph.nodes
-            if type(n) is Abandon or getattr(getattr(n, "family", None), "endless", False)
-        ]
+        graph = traced.graph
+        if any(map(_cuts_short, graph.nodes)):
+            graph = plan.plain()  # An endless count that is only observed is no longer drawn.
+        cuts = (
+            [node for node in graph.nodes if _cuts_short(node)] if graph is not traced.graph else []
+        )
         if not cuts:
             return Unrolled(traced, plan, turns, None)
-        graph = plan.plain()
-        if not any(
-            type(n) is Abandon or (type(n) is Draw and getattr(n.family, "endless", False))
-            for n in graph.nodes
-        ):
-            return Unrolled(traced, plan, turns, None)
-        engine_mass, site = 1.0, cuts[0].site
+        looping, site = 1.0, cuts[0].site
         try:
             outcome = _single_pass(graph, options, turns, advance)
         except ZeroEvidenceError as error:
             left: dict[Site, float] = getattr(error, "abandoned", {})
-            looping = max(left.values(), default=0.0)
             # More turns may reach what is observed, but only while they have any probability.
-            if not left or (looping < 0.5 and (turns >= min(256, options.max_unroll))):
+            if not left or (max(left.values()) < 0.5 and (turns >= min(256, options.max_unroll))):
                 raise
-            site, engine_mass = max(left.items(), key=lambda item: item[1])
+            site, looping = max(left.items(), key=lambda item: item[1])
         else:
             summary = Summary.of(outcome)
-            site, engine_mass = max(
+            site, looping = max(
                 outcome.run.abandoned.items(), key=lambda item: item[1], default=(site, 0.0)
             )
             rough = any(site not in outcome.run.abandoned for site, _ in outcome.run.approximations)
@@ -110,23 +107,25 @@ def unrolled(
                     summary.distance(previous), abs(summary.log_evidence - previous.log_evidence)
                 )
                 stable = change < (100 if rough else 1) * _STABLE
-            if engine_mass < _NEGLIGIBLE and stable:
+            if looping < _NEGLIGIBLE and stable:
                 return Unrolled(traced, plan, turns, outcome)
             previous = summary
         if turns >= options.max_unroll:
             raise over_limit(
-                f"after {turns:,} turns this has not ended, with probability {engine_mass:.2g}",
+                f"after {turns:,} turns this has not ended, with probability {looping:.2g}",
                 "max_unroll",
                 options.max_unroll,
                 "Check that it ends, or give it a fixed bound.",
             ).at(site)
-        turns = min(turns * (4 if engine_mass > 0.9 else 2), options.max_unroll)
+        turns = min(turns * (4 if looping > 0.9 else 2), options.max_unroll)
 
 
 def solved(
     found: Unrolled, options: Options, passes: frozenset[str], advance: Advance
 ) -> Posterior:
     """The posterior of an unrolled graph, with its warnings."""
+    for message in found.trace.warnings:
+        warn(message)
     outcome, error = found.outcome, None
     if options.order != "auto":
         outcome = outcome or _single_pass(found.plan.plain(), options, found.turns, advance)
@@ -198,8 +197,8 @@ def _inaccurate(estimate: Estimate, options: Options) -> str:
     if options.max_components:
         advice = "Try a higher `max_components`"
     if any(site in estimate.outcome.run.heavy_tails for site in estimate.suspects[:1]):
-        advice = "A result may have no finite variance: read its quantiles, or try a lighter-tailed prior"
+        advice = "A result may have no variance: read its quantiles, or use a lighter tail"
     return (
-        f"the error of this posterior {size}, above tolerance={options.tolerance:g}. It comes from\n"
-        f"{lines}\n{advice}; or check it with `soga.testing.monte_carlo`, or use a sampler."
+        f"the error of this posterior {size} (tolerance={options.tolerance:g}). It comes from\n"
+        f"{lines}\n{advice}. Or check it with `soga.testing.monte_carlo`, or use a sampler."
     )

@@ -11,6 +11,10 @@ DELAY = 2.0
 """Seconds before anything is shown."""
 
 
+def unwatched(done: int, total: int) -> None:
+    """Stands for `Progress.advance` where nothing is shown."""
+
+
 class Progress:
     """`wanted` is the `progress` option: `None` shows a bar only where someone is watching."""
 
@@ -42,7 +46,10 @@ class Progress:
         self._bar.update(done - self._bar.n)
 
     def _opened(self) -> Any:
-        watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+        watched = (
+            type(sys.stderr).__module__.startswith("ipykernel")
+            or getattr(sys.stderr, "isatty", bool)()
+        )
         if not (watched or self._wanted):
             return None
         try:

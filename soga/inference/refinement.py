@@ -68,11 +68,8 @@ class Refiner:
             self.spent = min(self.spent, self.budget / 2)
         graph = plan.plain()
         other = self._refined(graph)
-        if other is None and found is None:
-            outcome = self.coarse(graph)
-            return Estimate(outcome, math.inf, _approximating(outcome))
         if other is None or found is None:
-            return other or found  # type: ignore[return-value]
+            return other or found or _unbounded(self.coarse(graph))
         # Two methods that both claim to be near cannot be far apart.
         gap = Summary.of(found.outcome).distance(Summary.of(other.outcome))
         if other.error < found.error:
@@ -130,6 +127,7 @@ class Refiner:
         search = sliced(replace(graph, results={})) if _has_lattice(graph) else None
         best: Estimate | None = None
         previous: Summary | None = None
+        was_settled = False
         floor = 2500.0 * len(graph.nodes) + 40 * sum(map(_rows, graph.nodes))
         try:
             for level in range(_MAX_LEVEL + 1):
@@ -142,7 +140,15 @@ class Refiner:
                             break
                 for outcome in self._settling(graph, mesh, limit):
                     if level == 0:
-                        best = Estimate(outcome, math.inf, _approximating(outcome))
+                        best = _unbounded(outcome)
+                    elif (
+                        previous is not None
+                        and was_settled
+                        and _agree(outcome, previous, tolerance)
+                    ):
+                        # The stricter level would add knots, but has shown that none are needed.
+                        mesh.unsettled = [key for key in mesh.unsettled if key in mesh.lattices]
+                was_settled = not mesh.unsettled
                 if diverging := mesh.diverges(outcome.run.heavy_tails):
                     return Estimate(outcome, math.inf, diverging)
                 if not (mesh.knots or mesh.lattices or outcome.run.reduced):
@@ -151,10 +157,9 @@ class Refiner:
                 if previous is not None:
                     change = summary.distance(previous)
                     best = _estimate(outcome, mesh, change)
-                    evidence = abs(summary.log_evidence - previous.log_evidence)
                     hidden = best.error - change
                     capped = self.options.max_components and not (mesh.knots or mesh.lattices)
-                    settled = max(change, evidence / 2) < tolerance / 2 and (
+                    settled = _agree(outcome, previous, tolerance) and (
                         hidden < tolerance / 2 or level > 2
                     )
                     if settled or capped or (mesh.unsettled and level > 1):
@@ -164,6 +169,11 @@ class Refiner:
         except OutOfWork:
             pass
         return best
+
+
+def _agree(outcome: Outcome, previous: Summary, tolerance: float) -> bool:
+    evidence = abs(outcome.log_evidence - previous.log_evidence)
+    return evidence < tolerance and Summary.of(outcome).distance(previous) < tolerance / 2
 
 
 def _has_lattice(graph: Graph) -> bool:
@@ -184,6 +194,10 @@ def _is_plain(node: Node) -> bool:
 
 def _approximating(outcome: Outcome) -> list[Site]:
     return [site for site, _ in outcome.run.approximations]
+
+
+def _unbounded(outcome: Outcome) -> Estimate:
+    return Estimate(outcome, math.inf, _approximating(outcome))
 
 
 def _estimate(outcome: Outcome, mesh: Mesh, change: float) -> Estimate:

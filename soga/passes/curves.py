@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -65,9 +66,7 @@ class _Composer:
                 return None
             ratio = other_factor / factor
             inner = _moved(argument, ratio, curve.base.const - ratio * base.const)
-            expression = rewritten(
-                curve.expression, lambda leaf, inner=inner: _clipped(inner, leaf)
-            )  # type: ignore[misc]
+            expression = rewritten(curve.expression, partial(_clipped, inner))
             result.append(Curve(base, expression, curve.depth))
         return result
 

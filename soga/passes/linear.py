@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from soga.cfg import NO_OUTPUT, Assign, Graph, Kind, Linear, Node, Observe
@@ -9,124 +12,168 @@ from soga.forms import AT_ZERO, Array, Form
 from soga.passes.usage import mixtures
 
 _MIN_NODES = 24
-_MAX_NODES = 96
+_MAX_NODES = 120
 """The cost of fusing grows with the cube of a stretch, and each stretch has a fixed cost."""
 _MAX_INPUTS = 64
 _MIN_PIVOT = 1e-6
 """A stretch stays unfused if an observation is this nearly implied by the ones before it."""
 _MAX_GROWTH = 1e4
 """Or if it magnifies its inputs so much that their rounding would show."""
+_ONE = Form({}, 1.0)
 
 
-def _is_linear(node: Node, kinds: list[Kind]) -> bool:
-    if node.guard is not None:
-        return False
-    if type(node) is Assign:
-        return kinds[node.out] is Kind.DENSITY
-    if type(node) is not Observe or node.region != AT_ZERO:
-        return False
-    return not node.forms[1].terms and type(node.forms[0].const) is not np.ndarray
+class _Fusion(NamedTuple):
+    """Rows for the observations, made independent, and then for the outputs."""
+
+    loadings: Array
+    """On the inputs."""
+    transfer: Array
+    """On the constants of the statements."""
+    spreads: Array
+    """The noise of each observation."""
+    noise: Array
+    """A square root of the covariance of the outputs."""
+
+
+def _stretches(graph: Graph) -> Iterator[range]:
+    kinds, dense = graph.kinds, Kind.DENSITY
+    others = [
+        place
+        for place, node in enumerate(graph.nodes)
+        if node.guard is not None
+        or not (
+            (type(node) is Assign and kinds[node.out] is dense)
+            or (
+                type(node) is Observe
+                and node.region == AT_ZERO
+                and not node.forms[1].terms
+                and type(node.forms[0].const) is not np.ndarray
+            )
+        )
+    ]
+    for before, after in zip([-1, *others], [*others, len(graph.nodes)], strict=True):
+        for start in range(before + 1, after - _MIN_NODES + 1, _MAX_NODES):
+            yield range(start, min(start + _MAX_NODES, after))
 
 
 def fused_stretches(graph: Graph, max_outputs: int) -> Graph:
-    nodes, kinds = graph.nodes, graph.kinds
-    if len(nodes) < _MIN_NODES:
-        return graph
-    stretches, start = [], 0
-    for end, node in enumerate([*nodes, None]):
-        if node is None or not _is_linear(node, kinds):
-            if end - start >= _MIN_NODES:
-                pieces = -(-(end - start) // _MAX_NODES)
-                cuts = [start + (end - start) * i // pieces for i in range(pieces + 1)]
-                stretches += zip(cuts, cuts[1:], strict=False)
-            start = end + 1
+    nodes, kinds, noise = graph.nodes, graph.kinds, Kind.NOISE
+    stretches = list(_stretches(graph)) if len(nodes) >= _MIN_NODES else []
     if not stretches:
         return graph
-    mixed = mixtures(graph) if sum(b - a for a, b in stretches) < len(nodes) else set()
-    first: dict[int, int] = {}
-    last: dict[int, int] = {}
-    for i, node in enumerate(nodes):
-        for variable in node.inputs():
-            last[variable] = i
-            if variable not in first:
-                first[variable] = i
-    last.update(dict.fromkeys(graph.returned(), len(nodes)))
+    reads = [[v for i in stretch for v in nodes[i].forms[0].terms] for stretch in stretches]
+    inside = np.zeros(len(nodes), bool)
+    readers = np.zeros(len(kinds), np.intp)  # How many stretches, other nodes and results read it.
+    for stretch, read in zip(stretches, reads, strict=True):
+        inside[stretch.start : stretch.stop] = True
+        readers[read] += 1
+    rest = [nodes[place] for place in np.flatnonzero(~inside)]
+    readers[[*graph.returned(), *(v for node in rest for v in node.inputs())]] += 1
+    count = readers.tolist()
+    mixed = (
+        mixtures(graph) if any(type(n) not in (Assign, Observe, Linear) for n in rest) else set()
+    )
+
+    known: dict[Hashable, _Fusion | None] = {}  # A loop gives the same stretch again and again.
     result, position = [], 0
-    for start, end in stretches:
-        part = nodes[start:end]
-        outs = [node.out for node in part if last.get(node.out, 0) >= end]
-        fused = None
-        if len(outs) <= max_outputs:
-            read = {v: None for node in part for v in node.forms[0].terms}
-            made = {node.out for node in part}
-            own = {
-                v for v in read if kinds[v] is Kind.NOISE and start <= first[v] and last[v] < end
-            }
-            inputs = [v for v in read if v not in made and v not in own]
-            if len(inputs) <= _MAX_INPUTS and len(mixed.intersection(inputs)) <= 2:
-                fused = _fused(part, inputs, sorted(own), outs)
-        result += nodes[position:start] + (part if fused is None else fused)
-        position = end
+    for stretch, read in zip(stretches, reads, strict=True):
+        part: list[Any] = nodes[stretch.start : stretch.stop]
+        column = {node.out: place for place, node in enumerate(part) if node.out != NO_OUTPUT}
+        seen = dict.fromkeys(read)
+        outs = [v for v in column if count[v] > (v in seen)]
+        inputs = [v for v in seen if v not in column and (count[v] > 1 or kinds[v] is not noise)]
+        if (
+            len(outs) > max_outputs
+            or len(inputs) > _MAX_INPUTS
+            or len(mixed.intersection(inputs)) > 2
+        ):
+            continue
+        column |= {v: len(part) + place for place, v in enumerate(inputs)}
+        own = [v for v in seen if v not in column]
+        column |= {v: len(part) + len(inputs) + place for place, v in enumerate(own)}
+        forms = [node.forms[0] for node in part]
+        observed = [place for place, node in enumerate(part) if node.out == NO_OUTPUT]
+        outline = (
+            tuple([len(form.terms) for form in forms]),
+            tuple([column[v] for v in read]),
+            tuple([c for form in forms for c in form.terms.values()]),
+            tuple([(place, part[place].forms[1].const * part[place].spread) for place in observed]),
+            tuple([column[out] for out in outs]),
+            (len(inputs), len(own)),
+        )
+        if outline not in known:
+            if len(known) > 256:
+                known.clear()
+            known[outline] = _fusion(*outline)
+        if (fusion := known[outline]) is not None:
+            constants = fusion.transfer @ [form.const for form in forms]
+            result += nodes[position : stretch.start]
+            result += _nodes(part, observed, inputs, outs, fusion, constants)
+            position = stretch.stop
     return graph.with_nodes(result + nodes[position:])
 
 
-def _fused(
-    part: list[Node], inputs: list[int], noises: list[int], outs: list[int]
-) -> list[Node] | None:
-    """Write observations and outputs as `A inputs + c + N noises`, and make `N` triangular."""
-    size, known = len(part), len(inputs) + 1
-    observed = [i for i, node in enumerate(part) if node.out == NO_OUTPUT]
-    place = {node.out: i for i, node in enumerate(part)}
-    column = place | {v: size + i for i, v in enumerate([*inputs, NO_OUTPUT, *noises])}
-    forms = [node.forms[0] for node in part]
-    table = np.zeros((size, size + known + len(noises) + len(observed)))
-    rows = np.arange(size).repeat([len(form.terms) for form in forms])
-    columns = [column[v] for form in forms for v in form.terms]
-    table[rows, columns] = [c for form in forms for c in form.terms.values()]
-    table[:, size + known - 1] = [form.const for form in forms]
-    own_noise = [part[i].forms[1].const * part[i].spread for i in observed]  # type: ignore[attr-defined]
-    table[observed, size + known + len(noises) + np.arange(len(observed))] = own_noise
-    wanted = observed + [place[out] for out in outs]
-    solved = _substituted(table[:, :size], table[:, size:])[wanted]
-    loadings, noise, count = solved[:, :known], solved[:, known:], len(observed)
-    if noise.shape[1] < count or not np.isfinite(solved).all():
-        return None
-    lower = np.linalg.qr(noise.T, mode="r").T if noise.size else noise
-    pivots, lengths = np.abs(np.diagonal(lower)[:count]), np.linalg.norm(noise[:count], axis=1)
-    growth = np.abs(loadings[:, :-1]).max(initial=0) / np.abs(table[:, : size + known - 1]).max(
-        initial=1
-    )
-    if (pivots <= _MIN_PIVOT * lengths).any() or growth > _MAX_GROWTH:
-        return None
-    signed = np.diagonal(lower)[:count]
-    innovations = _substituted(-np.tril(lower[:count, :count], -1) / signed, loadings[:count])
-    outputs = loadings[count:] - lower[count:, :count] / signed @ innovations
+def _fusion(
+    lengths: tuple[int, ...],
+    columns: tuple[int, ...],
+    coefficients: tuple[float, ...],
+    observed: tuple[tuple[int, float], ...],
+    outs: tuple[int, ...],
+    widths: tuple[int, int],
+) -> _Fusion | None:
+    """Write observations and outputs as `A inputs + T constants + N noises`, with `N` triangular.
 
-    def form(matrix: Array) -> Form:
-        terms = {v: c for v, c in zip(inputs, matrix.T, strict=False) if c.any()}
-        return Form(terms, matrix[:, -1])
+    Columns are the statements, then the inputs, then the noises that nothing else reads.
+    """
+    size, count, (inputs, noises) = len(lengths), len(observed), widths
+    table = np.zeros((size, size + inputs + noises + count))
+    table[np.arange(size).repeat(lengths), columns] = coefficients
+    for order, (place, spread) in enumerate(observed):
+        table[place, size + inputs + noises + order] = spread
+    wanted = [*(place for place, _ in observed), *outs]
+    transfer = _substituted(table[:, :size], np.eye(size)[:, wanted], transposed=True).T
+    loadings, noise = np.split(transfer @ table[:, size:], [inputs], axis=1)
+    if not (np.isfinite(transfer).all() and np.isfinite(noise).all()):
+        return None
+    lower = np.asarray(np.linalg.qr(noise.T, mode="r")).T if noise.size else noise
+    pivots = np.diagonal(lower)[:count]
+    implied = np.abs(pivots) <= _MIN_PIVOT * np.linalg.norm(noise[:count], axis=1)
+    largest = np.abs(table[:, : size + inputs]).max(initial=1)
+    if implied.any() or np.abs(loadings).max(initial=0) > _MAX_GROWTH * largest:
+        return None
+    known = np.hstack([loadings, transfer])
+    known[:count] = _substituted(-np.tril(lower[:count, :count], -1) / pivots, known[:count])
+    known[count:] -= lower[count:, :count] / pivots @ known[:count]
+    return _Fusion(known[:, :inputs], known[:, inputs:], np.abs(pivots), lower[count:, count:])
 
-    nodes: list[Node] = []
+
+def _nodes(
+    part: list[Node],
+    observed: list[int],
+    inputs: list[int],
+    outs: list[int],
+    fusion: _Fusion,
+    constants: Array,
+) -> Iterator[Node]:
+    def form(rows: slice) -> Form:
+        columns = fusion.loadings[rows].T
+        return Form(
+            {inputs[i]: columns[i] for i in np.flatnonzero(columns.any(axis=1))}, constants[rows]
+        )
+
     if observed:
-        forms = [form(innovations), Form({}, 1.0)]
-        nodes.append(
-            Observe(part[observed[0]].site, None, NO_OUTPUT, tuple(forms), AT_ZERO, pivots)
-        )
+        forms = form(slice(len(observed))), _ONE
+        yield Observe(part[observed[0]].site, None, NO_OUTPUT, forms, AT_ZERO, fusion.spreads)
     if outs:
-        nodes.append(
-            Linear(
-                part[-1].site, None, NO_OUTPUT, (form(outputs),), tuple(outs), lower[count:, count:]
-            )
-        )
-    return nodes
+        values = (form(slice(len(observed), None)),)
+        yield Linear(part[-1].site, None, NO_OUTPUT, values, tuple(outs), fusion.noise)
 
 
-def _substituted(below: Array, values: Array) -> Array:
+def _substituted(below: Array, values: Array, transposed: bool = False) -> Array:
     """The solution of `x = below @ x + values`, for a strictly lower triangular `below`."""
     from scipy.linalg import solve_triangular  # Slow to import, and short models never get here.
 
-    if not len(values):
+    if not values.size:
         return values
-    return np.asarray(
-        solve_triangular(-below, values, lower=True, unit_diagonal=True, check_finite=False)
-    )
+    options = {"trans": int(transposed), "unit_diagonal": True, "check_finite": False}
+    return np.asarray(solve_triangular(-below, values, lower=True, **options))

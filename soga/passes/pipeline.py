@@ -66,7 +66,7 @@ def planned(graph: Graph, literal: bool, passes: frozenset[str] = OPTIONAL) -> P
 
     def finished(graph: Graph, points: set[int]) -> Graph:
         if "joint" in passes and not literal and Draw in present:
-            graph = joints.priors_as_likelihoods(graph, 2 if points else 4, points)
+            graph = joints.priors_as_likelihoods(graph, 2 if points else 3, points)
         if "chain" in passes:
             graph = sums.chained(graph)
         if "schedule" in passes and len(graph.nodes) > 3:

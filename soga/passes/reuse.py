@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import Any
 
 from soga.cfg import Apply, Assign, Floor, Graph, Kind, Node, Product, Select, Test, kind_of
 from soga.forms import Form
@@ -53,5 +54,5 @@ def _canonical(graph: Graph, node: Node) -> tuple[Hashable, float, float] | None
         if other < region:
             return (Test, key, other, node.dense), -1.0, 1.0
         return (Test, key, region, node.dense), 1.0, 0.0
-    label = node.expression if type(node) is Apply else None
-    return (type(node), label, *[form.key() for form in node.forms]), 1.0, 0.0
+    label: Any = node.expression if type(node) is Apply else None
+    return (type(node), label, tuple([form.key() for form in node.forms])), 1.0, 0.0

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from itertools import chain
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from soga.cfg import OBSERVATIONS, Assign, Graph, Kind, Linear, Node, Prune, Release, Require, Test
 from soga.forms import Form
@@ -31,9 +30,9 @@ def guard_key(node: Node) -> object:
 
 
 def changed(node: N, **fields: object) -> N:
-    new = copy.copy(node)
-    for name, value in fields.items():
-        setattr(new, name, value)
+    """As `dataclasses.replace`, in a fifth of its time."""
+    kind: Any = type(node)
+    new: N = kind(*[fields[n] if n in fields else getattr(node, n) for n in kind.__match_args__])
     return new
 
 

@@ -122,7 +122,8 @@ class Marginal(Prior):
         """
         from soga.display import plots
 
-        return plots.marginal(self, ax, **options)
+        axes: Axes = plots.marginal(self, ax, **options)
+        return axes
 
     # Items and arithmetic
 

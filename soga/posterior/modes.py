@@ -19,7 +19,7 @@ covariance flattens them, and moves a mode by about a fiftieth of a standard dev
 def mode(log_weights: Array, means: Array, factors: Array, bounds: Array, smooth: bool) -> Array:
     """The joint mode of `means (C, n) + factors @ normals`, within `bounds (n, 2)`."""
     if len(means) == 1:
-        return np.clip(means[0], *bounds.T)
+        return np.asarray(np.clip(means[0], *bounds.T))
     deviations = norms(factors)
     is_point = deviations == 0
     most = is_point.sum(axis=1) == is_point.sum(axis=1).max()
@@ -28,7 +28,7 @@ def mode(log_weights: Array, means: Array, factors: Array, bounds: Array, smooth
     totals = np.bincount(groups, normalised(log_weights))
     if is_point[most].all():
         return np.asarray(means[np.argmax(groups == totals.argmax())])
-    found = []
+    found: list[tuple[tuple[int, float], Array]] = []
     for group in np.argsort(-totals)[:32]:
         own = np.flatnonzero(groups == group)
         free = ~is_point[most][own[0]]

@@ -90,7 +90,7 @@ class Posterior:
         return {marginal.name: marginal.std() for marginal in self._numeric}
 
     def cov(self) -> Array:
-        """The covariance matrix of the numeric results, in the order of `names`, arrays flattened."""
+        """The covariance of the numeric results, in the order of `names`, arrays flattened."""
         return joint.covariance(self._inferred, _forms(self._numeric))
 
     def map(self, method: Literal["mode", "heaviest"] = "mode") -> dict[str, Any]:
@@ -155,7 +155,7 @@ class Posterior:
 
         return Text(posterior_text(self, confidence))
 
-    def plot(self, *names: str, ax: Any = None, **options: Any) -> Any:
+    def plot(self, *names: str | Marginal, ax: Any = None, **options: Any) -> Any:
         """Plot each result, or the named ones. Two names with `joint=True` are drawn jointly.
 
         `ax` is one matplotlib axes for each plot. The other options are those of `Marginal.plot`.

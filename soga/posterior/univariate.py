@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,6 +14,31 @@ from soga.forms import INF, Array, Bounds
 _SAME_POINT = 1e-12
 """Point masses this close, relative to their size, are one value."""
 _CELLS = 2_000_000
+_EDGE = 0.15
+"""Where a density ends in a step, Gaussian pieces ring. This share of it is drawn straight."""
+
+
+class _Edge(NamedTuple):
+    """A density that runs from `outer`, at a bound, to `inner`, at `width` on this `side` of it."""
+
+    end: float
+    side: int
+    width: float
+    outer: float
+    inner: float
+
+    def _share(self, x: Array) -> Array:
+        return np.asarray(np.clip(self.side * (x - self.end) / self.width, 0, 1))
+
+    def holds(self, x: Array) -> Array:
+        return np.asarray(self._share(x) < 1)
+
+    def density(self, x: Array) -> Array:
+        return self.outer + (self.inner - self.outer) * self._share(x)
+
+    def mass(self, x: Array) -> Array:
+        """Between the bound and `x`."""
+        return (self.outer + self.density(x)) / 2 * self._share(x) * self.width
 
 
 class Univariate:
@@ -34,8 +59,13 @@ class Univariate:
         self.points = points[starts]
         self.masses = np.add.reduceat(weights[order], starts) if len(starts) else points
         low, high = bounds
+        self._edges: list[_Edge] = []
         if len(self.weights) and (low > -INF or high < INF):
             self._fold()
+            found = (
+                self._edge(end, side) for end, side in ((low, 1), (high, -1)) if abs(end) < INF
+            )
+            self._edges = [edge for edge in found if edge is not None]
 
     def _fold(self) -> None:
         """Add each leaking component's mirror image, and rescale what lies within the bounds."""
@@ -45,6 +75,21 @@ class Univariate:
             parts.append((self.weights[leaks], 2 * end - self.means[leaks], self.deviations[leaks]))
         self.weights, self.means, self.deviations = map(np.concatenate, zip(*parts, strict=True))
         self.weights = self.weights * total / max(self._inside().sum(), 1e-300)
+
+    def _edge(self, end: float, side: int) -> _Edge | None:
+        """The straight density that joins up with the rest and has the same mass, if it fits."""
+        order = np.argsort(side * self.means)
+        order = order[side * (self.means[order] - end) > 0]
+        shares = np.cumsum(self.weights[order]) / self.weights.sum()
+        if len(order) < 6 or shares[-1] < _EDGE or shares[1] > _EDGE:
+            return None
+        width = side * (np.interp(_EDGE, shares, self.means[order]) - end)
+        places = end + side * width * np.array([0.25, 0.5, 1.0])
+        *inner, mass = self._below(places, side)
+        height = float(self.pdf(places[-1:])[0])
+        edge = _Edge(end, side, width, 2 * mass / width - height, height)
+        fits = np.abs(edge.mass(places[:-1]) - inner) < 0.05 * mass
+        return edge if fits.all() and edge.outer > height / 2 else None
 
     def _scores(self, x: Any) -> Array:
         return np.asarray((np.asarray(x)[..., None] - self.means) / self.deviations)
@@ -63,6 +108,8 @@ class Univariate:
     def pdf(self, x: Array) -> Array:
         heights = self.weights / self.deviations / math.sqrt(2 * math.pi)
         density = self._summed(lambda z: np.exp(-0.5 * z * z), heights, x)
+        for edge in self._edges:
+            density = np.where(edge.holds(x), edge.density(x), density)
         return np.where((x < self.bounds[0]) | (x > self.bounds[1]), 0.0, density)
 
     def _rank(self, x: Array, side: int) -> Array:
@@ -75,20 +122,23 @@ class Univariate:
         first = self._rank(x, -1)
         return np.where(self._rank(x, 1) > first, np.append(self.masses, 0.0)[first], 0.0)
 
+    def _below(self, x: Array, side: int = 1) -> Array:
+        """The mass of the density below `x` or, with `side=-1`, above it."""
+        start = special.ndtr(side * self._scores(self.bounds[side < 0]))
+        inside = np.clip(x, *self.bounds)
+        mass = self._summed(lambda z: special.ndtr(side * z) - start, self.weights, inside)
+        for edge in self._edges:
+            own = edge.mass(x) if edge.side == side else self._inside().sum() - edge.mass(x)
+            mass = np.where(edge.holds(x), own, mass)
+        return mass
+
     def cdf(self, x: Array) -> Array:
-        start = special.ndtr(self._scores(self.bounds[0]))
-        smooth = self._summed(
-            lambda z: special.ndtr(z) - start, self.weights, np.clip(x, *self.bounds)
-        )
-        return np.clip(smooth + np.append(0.0, np.cumsum(self.masses))[self._rank(x, 1)], 0.0, 1.0)
+        points = np.append(0.0, np.cumsum(self.masses))[self._rank(x, 1)]
+        return np.asarray(np.clip(self._below(x) + points, 0.0, 1.0))
 
     def sf(self, x: Array) -> Array:
-        end = special.ndtr(-self._scores(self.bounds[1]))
-        smooth = self._summed(
-            lambda z: special.ndtr(-z) - end, self.weights, np.clip(x, *self.bounds)
-        )
-        above = np.append(np.cumsum(self.masses[::-1])[::-1], 0.0)
-        return np.clip(smooth + above[self._rank(x, 1)], 0.0, 1.0)
+        points = np.append(np.cumsum(self.masses[::-1])[::-1], 0.0)[self._rank(x, 1)]
+        return np.asarray(np.clip(self._below(x, -1) + points, 0.0, 1.0))
 
     def ppf(self, q: Array) -> Array:
         """The least `x` with `cdf(x) >= q`."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -17,7 +18,13 @@ _RESIDUE = 2e-15
 
 
 def norms(rows: Array) -> Array:
-    return np.sqrt(np.einsum("...k,...k->...", rows, rows))
+    lengths: Array = np.sqrt(np.einsum("...k,...k->...", rows, rows))
+    return lengths
+
+
+def upper_factor(matrices: Array) -> Array:
+    """The `R` of each matrix's QR decomposition."""
+    return np.asarray(np.linalg.qr(matrices, mode="r"))
 
 
 def log_sum(log_values: Array) -> float:
@@ -49,7 +56,7 @@ def triangular(factors: Array) -> Array:
     if len(rows) == 1:
         result[:, rows, 0] = norms(factors[:, rows])
     elif len(rows):
-        result[:, rows] = np.linalg.qr(factors[:, rows].swapaxes(1, 2), mode="r").swapaxes(1, 2)
+        result[:, rows] = upper_factor(factors[:, rows].swapaxes(1, 2)).swapaxes(1, 2)
     return result
 
 
@@ -79,9 +86,13 @@ class Block:
 
     def take(self, index: Array) -> Block:
         """The components with these indices."""
-        arrays = (self.log_weights, self.tags, self.means, self.factors)
-        weights, tags, means, factors = (array.take(index, axis=0) for array in arrays)
+        weights, tags = self.log_weights.take(index), self.tags.take(index, 0)
+        means, factors = self.means.take(index, 0), self.factors.take(index, 0)
         return Block(self.columns, weights, tags, means, factors, self.roughness)
+
+    def where(self, mask: Array) -> Block:
+        """The components for which `mask` holds."""
+        return self.take(mask.nonzero()[0])
 
     def weighed(self, log_factors: Array | float, densities: Array | int = 0) -> Block:
         """With weights multiplied, and without the components whose weight becomes 0."""
@@ -92,7 +103,7 @@ class Block:
         log_weights = self.log_weights + log_factors
         block = Block(self.columns, log_weights, tags, self.means, self.factors, self.roughness)
         possible = log_weights > -np.inf
-        return block if possible.all() else block.take(np.flatnonzero(possible))
+        return block if possible.all() else block.where(possible)
 
     def value(self, form: Form) -> Array:
         """The mean of a form in each component: `(C,)`, or `(C, N)` if it is array-valued."""
@@ -101,10 +112,14 @@ class Block:
             return np.asarray(self.means[:, columns] @ form.matrix().T + form.const)
         if not form.terms:
             return np.full(len(self), float(form.const))
-        if len(form.terms) == 1 and not form.const:
+        if len(form.terms) == 1:
             ((variable, coefficient),) = form.terms.items()
-            column = self.means[:, self.columns[variable]]
-            return column if coefficient == 1 else column * coefficient
+            total = self.means[:, self.columns[variable]]
+            total = total if coefficient == 1 else total * coefficient
+            if form.const:
+                total = total + form.const
+                total[np.abs(total) < min(ROUNDING * abs(form.const), 0.5)] = 0.0
+            return total
         coefficients = np.fromiter(form.terms.values(), float)
         terms = self.means.take([self.columns[variable] for variable in form.terms], axis=1)
         total = terms @ coefficients + form.const
@@ -136,7 +151,7 @@ class Block:
     def extended(
         self, variables: Sequence[int], means: Array, rows: Array | None, noise: Array | None = None
     ) -> Block:
-        """With `m` more variables: `means (C, m) + rows (C, m, k) @ normals + noise @ fresh ones`."""
+        """With more variables: `means (C, m) + rows (C, m, k) @ normals + noise @ fresh ones`."""
         count, size, width = self.factors.shape
         fresh = 0 if noise is None else noise.shape[-1]
         factors = np.zeros((count, size + len(variables), width + fresh))
@@ -211,7 +226,7 @@ def concatenate(blocks: Sequence[Block]) -> Block:
 def product(blocks: Sequence[Block]) -> tuple[Block, list[Array]]:
     """The joint mixture of independent blocks, and which of each one's components it uses."""
     sizes = [len(block) for block in blocks]
-    count = int(np.prod(sizes))
+    count = math.prod(sizes)
     means = np.empty((count, sum(len(block.columns) for block in blocks)))
     factors = np.zeros((*means.shape, sum(block.factors.shape[2] for block in blocks)))
     log_weights, tags = np.zeros(count), np.zeros((count, 3), np.int64)

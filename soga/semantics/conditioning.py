@@ -8,7 +8,7 @@ from scipy import special
 from soga.cfg import Floor, Observe, Test
 from soga.distributions.families import LOG_SQRT_2PI
 from soga.forms import INF, ROUNDING, Array, Form, Region, snapped
-from soga.semantics.block import Block, concatenate, norms, triangular
+from soga.semantics.block import Block, concatenate, norms, triangular, upper_factor
 from soga.semantics.run import Run
 from soga.semantics.splitting import Line, by_kind, narrowed, truncated
 from soga.semantics.truncation import truncate
@@ -35,7 +35,9 @@ def test(run: Run, node: Test, block: Block) -> Block:
             parts.append(outcome(_at(block, line, region.low), not region.outside))
         return concatenate(parts)
 
-    block = run.bounded(block) if block.varies(node.forms[0]) else block
+    if not block.varies(node.forms[0]):
+        return on_points(block, block.value(node.forms[0]))
+    block = run.bounded(block)
     return by_kind(block, Line.of(block, node.forms[0]), on_points, on_densities)
 
 
@@ -122,15 +124,19 @@ def _log_chances(values: Array, region: Region, spread: Array, noise: Array | No
     low, high = ((end - values) / deviations for end in region[:2])
     if region.high == INF:
         return np.where(deviations > 0, special.log_ndtr(-low), certain)
-    return np.where(deviations > 0, truncate(low.ravel(), high.ravel())[0].reshape(low.shape), certain)
+    return np.where(
+        deviations > 0, truncate(low.ravel(), high.ravel())[0].reshape(low.shape), certain
+    )
 
 
 def _observe_one(run: Run, block: Block, form: Form, region: Region, noise: Array | None) -> Block:
     if region.is_point and noise is not None and noise.all():
         return _measured(block, Line.of(block, form), noise)
+    if noise is None and not block.factors.shape[2]:
+        return block.where(_holds(region, block.value(form)))
 
     def on_points(block: Block, values: Array) -> Block:
-        return block.take(np.flatnonzero(_holds(region, values)))
+        return block.where(_holds(region, values))
 
     def on_densities(block: Block, line: Line) -> Block:
         if region.low < region.high:
@@ -158,10 +164,8 @@ def condensed(form: Form, spread: Array) -> Array:
         # QR of short blocks, then of their results, stays in the processor's cache.
         whole = table.shape[1] // 512 * 512
         blocks = table[:, :whole].reshape(len(table), -1, 512).transpose(1, 2, 0)
-        table = np.hstack(
-            [np.linalg.qr(blocks, mode="r").reshape(-1, len(table)).T, table[:, whole:]]
-        )
-    return np.linalg.qr(table.T, mode="r") if table.shape[1] > len(table) else table.T
+        table = np.hstack([upper_factor(blocks).reshape(-1, len(table)).T, table[:, whole:]])
+    return upper_factor(table.T) if table.shape[1] > len(table) else table.T
 
 
 def _observe_rows(block: Block, form: Form, spread: Array, noise: Array) -> Block:
@@ -183,7 +187,7 @@ def _observe_rows(block: Block, form: Form, spread: Array, noise: Array) -> Bloc
     system = np.zeros((count, rows + width, width + 1))
     system[:, :rows, :width], system[:, :rows, width] = loadings, -residual
     system[:, rows:, :width] = np.eye(width)
-    upper = np.linalg.qr(system, mode="r")
+    upper = upper_factor(system)
     diagonal = np.abs(np.diagonal(upper, axis1=1, axis2=2))
     seen = factors if basis is None else factors @ basis
     shrunk = seen @ np.linalg.inv(upper[:, :width, :width])

@@ -12,7 +12,7 @@ from soga.cfg import Draw
 from soga.distributions.families import GAUSS, Continuous, Discrete
 from soga.forms import INF, Argument, Array, Call, evaluate, leaves
 from soga.semantics import pieces
-from soga.semantics.block import Block, norms
+from soga.semantics.block import EMPTY, Block, norms
 from soga.semantics.run import Run
 from soga.semantics.splitting import Line, Split, narrowed, pinned
 from soga.semantics.truncation import restricted_nodes, weighted_moments
@@ -23,6 +23,11 @@ _SCORES = (-35.0, 35.0)
 
 def draw(run: Run, node: Draw, block: Block) -> Block:
     family = node.family
+    if block is EMPTY and not node.forms and isinstance(family, Discrete) and not family.endless:
+        fixed = [float(evaluate(parameter, ())) for parameter in node.parameters[1:]]
+        first, last = family.span(0.0, *fixed)
+        if last - first < 256:
+            return Block.of((node.out,), *_outcomes(family, first, last, *fixed))
     shapes = node.parameters[not isinstance(node.parameters[0], Call) :]
     positions = sorted({leaf.position for shape in shapes for leaf in leaves(shape)})
     random = [position for position in positions if block.varies(node.forms[position])]
@@ -44,6 +49,17 @@ def draw(run: Run, node: Draw, block: Block) -> Block:
     return pinned(run, run.bounded(block), others, lambda b: _discrete(run, node, family, b, main))
 
 
+@lru_cache(maxsize=1024)
+def _outcomes(
+    family: Discrete, first: float, last: float, *shapes: float
+) -> tuple[Array, Array, Array]:
+    """The mixture of a small draw that depends on nothing, as most discrete ones do."""
+    outcomes = np.arange(first, last + 1.0)
+    log = family.log_density(outcomes, *shapes)
+    points = outcomes[log > -INF, None]
+    return log[log > -INF], points, np.zeros((len(points), 1, 0))
+
+
 def _discrete(
     run: Run, node: Draw, family: Discrete, block: Block, main: int | None
 ) -> tuple[Block, Array]:
@@ -55,11 +71,16 @@ def _discrete(
         _, nodes, weights = restricted_nodes(np.array(-INF), np.array(INF), count, drop)
         values[main] = values[main] + line.deviation[:, None] * nodes
     shapes = family.clipped([evaluate(shape, values) for shape in node.parameters[1:]])
-    first, last = (
-        np.broadcast_to(reduce(end, axis=1) if np.ndim(end) else end, len(block))
-        for end, reduce in zip(
-            family.span(run.settings.tail_depth, *shapes), (np.min, np.max), strict=True
-        )
+    low, high = family.span(run.settings.tail_depth, *shapes)
+    first = (
+        low.min(axis=1)
+        if isinstance(low, np.ndarray) and low.ndim
+        else np.full(len(block), float(low))
+    )
+    last = (
+        high.max(axis=1)
+        if isinstance(high, np.ndarray) and high.ndim
+        else np.full(len(block), float(high))
     )
     if family.endless:
         if main is not None or node.forms:

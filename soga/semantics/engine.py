@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -51,14 +51,14 @@ class Engine(Run):
                     self._step(*step)
                 parts = self._results()
         except SogaError as error:
-            error.abandoned = self.abandoned  # type: ignore[attr-defined]
+            vars(error)["abandoned"] = self.abandoned  # More turns of a loop may cure it.
             raise error.at(self.node.site) from None
         return Outcome(parts, self._log_evidence, self, self._outweighed)
 
-    def _step(self, node: Node, inputs: list[int], dying: list[int]) -> None:
+    def _step(self, node: Node, inputs: Collection[int], dying: list[int]) -> None:
         self.node, self.dying = node, dying
         if type(node) is Prune:
-            inputs = inputs + [v for v, (block,) in self._homes.items() if len(block) > 1]
+            inputs = [*inputs, *(v for v, (block,) in self._homes.items() if len(block) > 1)]
         home = self._gather(inputs)
         block = self._guarded(node, home[0])
         if not len(block):
@@ -115,7 +115,7 @@ class Engine(Run):
             block = self._applied(node, block, block)  # These arrays are new, so may be changed.
             block.means[~holds, -1] = block.factors[~holds, -1] = 0.0
             return block
-        inside, outside = (block.take(np.flatnonzero(mask)) for mask in (holds, ~holds))
+        inside, outside = (block.where(mask) for mask in (holds, ~holds))
         for variable in node.outputs():
             outside = outside.defined(variable, np.zeros(len(outside)))
         if not len(inside):
@@ -147,7 +147,7 @@ class Engine(Run):
             if not fewest.all():
                 if seen[~fewest].min() > seen[fewest].min():
                     self._outweighed = self._last_in_branch
-                block = block.take(np.flatnonzero(fewest))
+                block = block.where(fewest)
             total = log_sum(block.log_weights)
         self._log_evidence += total
         block = block.weighed(-total)

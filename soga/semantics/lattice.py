@@ -38,7 +38,9 @@ class Lattice:
 
     def points(self) -> tuple[Array, Array]:
         """Normal scores `(P, d)`, and their log weights under the prior."""
-        scores, log_weights = map(np.concatenate, zip(*[p.points() for p in self.patches], strict=True))
+        scores, log_weights = map(
+            np.concatenate, zip(*[p.points() for p in self.patches], strict=True)
+        )
         self._scores, self._log_shares = scores, np.zeros(len(scores))
         if len(self.patches) > 1:
             claims = np.array([-(patch.distances(scores) ** 2) / 4 for patch in self.patches])
@@ -73,10 +75,14 @@ class Lattice:
             leverage = 1 + (((scores - centre) / spread) ** 2).max(axis=1)
             return np.asarray(np.exp(np.minimum(log_weights - total, 0)) * leverage)
 
-        shares = [part.sum() for part in self._parted(importance(self._scores, self._log_posterior))]
+        shares = [
+            part.sum() for part in self._parted(importance(self._scores, self._log_posterior))
+        ]
         kept: list[Patch] = []
         fitted, self.error = True, 0.0
-        for share, patch in sorted(zip(shares, self.patches, strict=True), key=lambda pair: -pair[0]):
+        for share, patch in sorted(
+            zip(shares, self.patches, strict=True), key=lambda pair: -pair[0]
+        ):
             if not (patch.log_posterior > -np.inf).any():
                 continue
             spawned = self._split(patch)

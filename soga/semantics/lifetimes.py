@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from soga.cfg import Assign, Graph, Kind, Linear, Observe, Product, Release, Select, Test
 
 
 class Lifetimes(NamedTuple):
-    inputs: list[list[int]]
+    inputs: list[Collection[int]]
     deaths: list[list[int]]
     """For each node, the variables that nothing after it reads."""
 
@@ -25,7 +26,7 @@ def lifetimes(graph: Graph) -> Lifetimes:
 def protected(graph: Graph, returned: bool = True) -> set[int]:
     """The discrete variables whose exact values matter, so that merging must not blur them.
 
-    They steer branches, are compared for equality, feed a function or, with `returned`, are results.
+    They steer branches, are compared for equality, feed a function or (`returned`) are results.
     """
     kinds = graph.kinds
     found: set[int] = set()

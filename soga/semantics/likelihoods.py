@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -97,10 +98,8 @@ def weigh(run: Run, node: Weigh, block: Block) -> Block:
 
     def rule(block: Block) -> tuple[Block, None]:
         line = Line.of(block, node.forms[main])
-        on_points = lambda block, _: _on_points(run, node, block)  # noqa: E731
-        return by_kind(
-            block, line, on_points, lambda b, line: _tilted(run, node, main, b, line)
-        ), None
+        tilted = partial(_tilted, run, node, main)
+        return by_kind(block, line, lambda points, _: _on_points(run, node, points), tilted), None
 
     return pinned(run, block, [node.forms[i] for i in others], rule)
 
@@ -253,7 +252,9 @@ def _on_lattice(
     rest[norms(rest) < 1e-12 * norms(block.factors)] = 0.0
     for _ in range(_MAX_MOVES):
         scores, log_weights = lattice.points()
-        points = run.expanded(block.replaced(block.means, rest[:, :, :0]), np.zeros(len(scores), np.intp))
+        points = run.expanded(
+            block.replaced(block.means, rest[:, :, :0]), np.zeros(len(scores), np.intp)
+        )
         points = points.replaced(points.means + scores @ along.T, points.factors)
         points = points.defined(_POINT, np.arange(len(scores), dtype=float)).weighed(log_weights)
         for member, _ in members:

@@ -86,7 +86,7 @@ def merge_identical(block: Block, lineage: Lineage) -> Block:
         key += norms(mix @ factors) * np.euler_gamma
     order = key.argsort()
     key = key[order]
-    near = np.flatnonzero(key[1:] - key[:-1] < 1e-9)
+    (near,) = (key[1:] - key[:-1] < 1e-9).nonzero()
     if not len(near):
         return block
     left, right = order[near], order[near + 1]
@@ -104,7 +104,7 @@ def merge_identical(block: Block, lineage: Lineage) -> Block:
         return block
     first = np.ones(len(key), bool)
     first[near[same] + 1] = False
-    starts, groups = np.flatnonzero(first), np.cumsum(first) - 1
+    starts, groups = first.nonzero()[0], first.cumsum() - 1
     merged = block.take(order[starts])
     merged.log_weights, shares = pooled_weights(block.log_weights[order], starts, groups)
     return lineage.merged(merged, block.tags[order, ORIGIN], groups, shares)

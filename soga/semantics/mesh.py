@@ -18,6 +18,7 @@ _REACH = 4.5
 """Knots first cover this many standard deviations."""
 _GROWTH = 0.35
 """Spacing grows by at most this share of the distance: abrupt changes ripple the density."""
+_AT_EDGE = 0.3
 _MAX_KNOTS = 400
 _FAR = 20.0
 """A normal score that no data reach, and only an infinite variance draws knots to."""
@@ -36,7 +37,9 @@ class Knots:
         self.low = max(centre - _REACH * spread, limits[0])
         self.high = min(centre + _REACH * spread, limits[1])
         self.spacing = spacing
-        self._places = self._widths = np.empty(0)
+        # A density that ends in an edge needs narrower pieces there.
+        self._places = np.array([end for end in (self.low, self.high) if end in limits])
+        self._widths = np.full(len(self._places), _AT_EDGE * spacing * spread)
         self.points = np.linspace(self.low, self.high, 9)
         self._place()
 
@@ -113,7 +116,7 @@ class Mesh:
         self.tolerance = tolerance
         self.level = 0
         self.follows_variance = True
-        """Whether pieces are refined for their share of a variance too, and not only of the mass."""
+        """Whether pieces are refined for their share of a variance, as well as of the mass."""
         self.knots: dict[Hashable, Knots] = {}
         self.lattices: dict[Hashable, Lattice] = {}
         self.unsettled: list[Hashable] = []
@@ -162,7 +165,11 @@ class Mesh:
     def diverges(self, sites: list[Site]) -> list[Site]:
         """Those of some heavy-tailed draws whose variance the knots have chased without end."""
         keys: Any = [key for key, knots in self.knots.items() if max(knots.high, -knots.low) > _FAR]
-        return [node.site for node, role in keys if type(node) is Draw and not role and node.site in sites]
+        return [
+            node.site
+            for node, role in keys
+            if type(node) is Draw and not role and node.site in sites
+        ]
 
     def deepen(self) -> None:
         """Go to the next level of detail."""

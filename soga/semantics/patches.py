@@ -82,7 +82,8 @@ class Patch:
         up, down = np.where(self.log_posterior[near] > -np.inf, near, own)
         change = values[up] - values[down]
         change[np.abs(change) < 1e-13 * np.abs(values)] = 0.0
-        return np.moveaxis(change / np.maximum(1 * (up != own) + (down != own), 1)[..., None], 0, 2)
+        steps = np.maximum(1 * (up != own) + (down != own), 1)
+        return np.asarray(np.moveaxis(change / steps[..., None], 0, 2))
 
     def peaks(self) -> Array:
         """The scores of the points that may each lie near a mode that matters, highest first."""
@@ -90,7 +91,9 @@ class Patch:
         around = heights[_neighbours(len(self.centre), self.size)]
         tops = np.flatnonzero((around <= heights).all(axis=(0, 1)) & (heights > -1e300))
         # Between the points, a mode can rise by an eighth of its second differences.
-        hidden = np.minimum(2 * heights[tops] - around[:, :, tops].sum(axis=0), 1e100).sum(axis=0) / 8
+        hidden = (
+            np.minimum(2 * heights[tops] - around[:, :, tops].sum(axis=0), 1e100).sum(axis=0) / 8
+        )
         tops = tops[heights[tops] + hidden > heights.max() - _NEGLIGIBLE]
         tops = tops[np.argsort(-heights[tops])][:64]
         # A narrow ridge that crosses the axes looks like a row of peaks, diagonally adjacent.
@@ -183,7 +186,7 @@ class Patch:
             misfit = unexplained * np.std(heights)
             # A quadratic fits: jump to its Gaussian, widened by what the fit cannot tell.
             move = vectors @ (vectors.T @ slope / values)
-            distance = norms(move)
+            distance = float(norms(move))
             move *= min(1.0, self.radius / max(distance, 1e-300))
             variances = np.maximum((1 + misfit / 4) / values, (self.step / 60) ** 2)
             outside = max(min(distance, self.radius) - norms(near).max(), 0.0)
@@ -197,12 +200,15 @@ class Patch:
                 self.deepen()
         return mean, covariance
 
+
 def _quadratic(points: Array, heights: Array) -> tuple[tuple[Array, Array, Array], float]:
     """A fit's slope at 0, and the eigenvalues and vectors of its precision; and the share of the
     spread of `heights` that it leaves unexplained, which is infinite if it has no maximum."""
     dimension = points.shape[1]
     pairs = np.transpose(list(combinations_with_replacement(range(dimension), 2)))
-    terms = np.column_stack([np.ones(len(points)), points, points[:, pairs[0]] * points[:, pairs[1]]])
+    terms = np.column_stack(
+        [np.ones(len(points)), points, points[:, pairs[0]] * points[:, pairs[1]]]
+    )
     fit = np.linalg.lstsq(terms, heights, rcond=None)[0]
     curvature = np.zeros((dimension, dimension))
     curvature[tuple(pairs)] = fit[dimension + 1 :]

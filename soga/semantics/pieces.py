@@ -30,7 +30,7 @@ class Pieces(NamedTuple):
     weights: Array
 
     def moments(self, values: Array) -> tuple[Array, Array, Array]:
-        """Each piece's mean, deviations and variance of `values`, which has the shape of `nodes`."""
+        """Each piece's mean, deviations and variance of `values`, given at `nodes`."""
         return weighted_moments(values.ravel()[self.window], self.weights)
 
 

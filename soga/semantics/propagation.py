@@ -69,7 +69,12 @@ class _Fitter:
     """The factors of every component, improved all at once in each sweep."""
 
     def __init__(self, offsets: Array, loadings: Array, log_weights: Array, tilt: Tilt) -> None:
-        self.offsets, self.loadings, self.log_weights, self.tilt = offsets, loadings, log_weights, tilt
+        self.offsets, self.loadings, self.log_weights, self.tilt = (
+            offsets,
+            loadings,
+            log_weights,
+            tilt,
+        )
         count, size, width = loadings.shape
         self.factors = np.zeros((count, 2, size))
         """Precisions and pulls."""

@@ -52,6 +52,11 @@ def paper_labels(block: Block, groups: Array, size: int) -> Array:
     return labels
 
 
+def _middle(values: Array) -> Array:
+    """The upper median of each column."""
+    return np.asarray(np.partition(values, len(values) // 2, axis=0)[len(values) // 2])
+
+
 def _coordinates(block: Block, groups: Array, weights: Array) -> tuple[Array, Array]:
     """Means and variances along axes that do not depend on units: `(C, d)` each."""
     share = weights / weights.sum()
@@ -80,7 +85,7 @@ def _coordinates(block: Block, groups: Array, weights: Array) -> tuple[Array, Ar
         axes = whiten @ np.linalg.eigh(whiten.T @ between @ whiten)[1][:, ::-1][:, :_AXES]
         offsets, factors = offsets @ axes, axes.T @ factors
     variances = norms(factors) ** 2
-    floor = 1e-6 * (np.median(variances, axis=0) + 1e-3 * np.median(offsets**2, axis=0)) + 1e-20
+    floor = 1e-6 * (_middle(variances) + 1e-3 * _middle(offsets**2)) + 1e-20
     return offsets, variances + floor
 
 
@@ -98,7 +103,7 @@ def _neighbours(means: Array, variances: Array, groups: Array) -> Array:
         return near
     from scipy.spatial import cKDTree  # Slow to import, and most models never get here.
 
-    place = np.arcsinh(means / (8 * np.sqrt(np.median(variances, axis=0)))) * 8
+    place = np.arcsinh(means / (8 * np.sqrt(_middle(variances)))) * 8
     points = np.column_stack([place[:, :5], 0.5 * np.log(variances[:, :2]), groups * 1e4])
     return np.asarray(cKDTree(points, balanced_tree=False).query(points, _NEIGHBOURS + 1, eps=1)[1])
 
@@ -116,13 +121,7 @@ def runnalls_labels(block: Block, groups: Array, size: int) -> Array:
     labels = np.arange(len(block))
     while len(weights) > size:
         near, everyone = _neighbours(means, variances, groups), np.arange(len(weights))
-        share = (weights[near] / (weights[:, None] + weights[near]))[:, :, None]
-        gap = means[near] - means[:, None]
-        joint = variances[:, None] + share * (
-            variances[near] - variances[:, None] + (1 - share) * gap**2
-        )
-        own, joined = np.log(variances).sum(axis=1), np.log(np.maximum(joint, 1e-300)).sum(axis=2)
-        cost = _cost(weights, near, own, joined)
+        cost = _costs(weights, means, variances, near)
         cost[(near == everyone[:, None]) | (groups[near] != groups[:, None])] = np.inf
         best = cost.argmin(axis=1)
         target, cost = near[everyone, best], cost[everyone, best]
@@ -148,11 +147,17 @@ def runnalls_labels(block: Block, groups: Array, size: int) -> Array:
     return labels
 
 
-def _cost(weights: Array, near: Array, own: Array, joined: Array) -> Array:
-    first, second = weights[:, None], weights[near]
-    lighter = np.minimum(first, second)
-    bound = first * (joined - own[:, None]) + second * (joined - own[near])
-    return np.asarray(np.maximum(bound, 1e-9 * lighter) * lighter ** (_TEMPER - 1))
+def _costs(weights: Array, means: Array, variances: Array, near: Array) -> Array:
+    """`(C, m)`, worked from the heavier of each pair, or a faint one's cost would cancel."""
+    own = np.arange(len(near))[:, None]
+    flipped = weights[near] > weights[:, None]
+    heavy, light = np.where(flipped, near, own), np.where(flipped, own, near)
+    share = weights[light] / (weights[heavy] + weights[light])
+    ratio, part = variances[light] / variances[heavy], share[:, :, None]
+    gap = (means[light] - means[heavy]) ** 2 / variances[heavy]
+    growth = np.log1p(part * (ratio - 1 + (1 - part) * gap)).sum(axis=2)
+    bound = growth / share - np.log(ratio).sum(axis=2)
+    return np.asarray(np.maximum(bound, 1e-9) * weights[light] ** _TEMPER)
 
 
 def _givers(target: Array, cost: Array, wanted: int) -> Array:

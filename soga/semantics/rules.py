@@ -50,7 +50,7 @@ def select(run: Run, node: cfg.Select, block: Block) -> Block:
 
 
 def product(run: Run, node: cfg.Product, block: Block) -> Block:
-    """Isserlis: the row `mean(x) L_y + mean(y) L_x`, and fresh noise of variance `Sxx Syy + Sxy^2`."""
+    """Isserlis: the row `mean(x) L_y + mean(y) L_x`, and noise of variance `Sxx Syy + Sxy^2`."""
     left, right = node.forms
     if run.order != 2 and block.varies(left) and block.varies(right):
         loose = [norms(block.row(f)) > _NEARLY_FIXED * np.abs(block.value(f)) for f in node.forms]
@@ -105,16 +105,16 @@ def _finite(run: Run, node: cfg.Node, block: Block, name: str) -> Block:
     if not bad.any():
         return block
     weights = np.exp(block.log_weights - block.log_weights.max())
-    refined = run.mesh is not None and block.roughness
-    if refined and not bad.all() and (run.mesh.lattices or weights[bad].sum() < 1e-9):  # type: ignore[union-attr]
-        return block.take(np.flatnonzero(~bad))
+    mesh = run.mesh if block.roughness else None
+    if mesh is not None and not bad.all() and (mesh.lattices or weights[bad].sum() < 1e-9):
+        return block.where(~bad)
     if np.isnan(value[bad]).any() or np.isinf(value[bad]).any():
         raise ModelError(
             f"`{name}` is undefined or infinite for values that its argument can take",
             "Bound the argument with `min` and `max`, or test it with `if` first.",
         )
     raise ModelError(
-        f"`{name}` reaches {np.abs(value[bad]).max():.3g}, which is too large to compute with exactly",
+        f"`{name}` reaches {np.abs(value[bad]).max():.3g}, which is too large to be exact",
         "Rescale the model, or work with logarithms.",
     )
 
@@ -140,7 +140,7 @@ def require(run: Run, node: cfg.Require, block: Block, log_total: float) -> Bloc
         rough = block.roughness and not node.certain
         if outside > (_MAX_LEAK[run.mesh is not None] if rough else _MAX_VIOLATION):
             raise node.error(f"is not, with probability {outside:.2g}")
-    return block.take(np.flatnonzero(~broken)) if broken.any() else block
+    return block.where(~broken) if broken.any() else block
 
 
 def prune(run: Run, node: cfg.Prune, block: Block) -> Block:
@@ -179,13 +179,13 @@ def pin(run: Run, node: cfg.Pin, block: Block) -> Block:
 def release(run: Run, node: cfg.Release, block: Block) -> Block:
     assert run.mesh is not None
     lattice, kinds = run.mesh.lattices[node.pin], run.graph.kinds
-    block = block.take(np.flatnonzero(block.tags[:, DENSITIES] == block.tags[:, DENSITIES].min()))
+    block = block.where(block.tags[:, DENSITIES] == block.tags[:, DENSITIES].min())
     labels = block.value(node.forms[0]).astype(np.intp)
     lattice.record(labels, block.log_weights)
     block = lattice.widened(
         block, labels, [i for v, i in block.columns.items() if kinds[v] >= Kind.DENSITY]
     )
-    return block.take(np.flatnonzero(block.log_weights > block.log_weights.max() - 30))
+    return block.where(block.log_weights > block.log_weights.max() - 30)
 
 
 RULES: dict[type, Callable[[Run, Any, Block], Block]] = {

@@ -23,7 +23,7 @@ _HEADROOM = 32
 """A product of blocks may be this many times the limit, since it is not kept for long."""
 
 
-class OutOfWork(Exception):  # noqa: N818
+class OutOfWork(Exception):
     """A refining pass would cost more than is left."""
 
 
@@ -76,7 +76,9 @@ class Run:
         """Record that the current node approximated."""
         self.approximations[self.node.site, reason] = None
         for site, variables, error in self.skews[-4:]:
-            if isinstance(self.node, Test | Apply | Floor | Product) and not variables.isdisjoint(block.columns):
+            if isinstance(self.node, Test | Apply | Floor | Product) and not variables.isdisjoint(
+                block.columns
+            ):
                 self.defects[site] = max(self.defects.get(site, 0.0), error)
         block = block.replaced(block.means, block.factors)
         block.roughness += 1
@@ -170,7 +172,7 @@ class Run:
             if variable in kept:
                 keys.append(block.means[:, column])
             elif atoms and self.graph.kinds[variable] is Kind.MIXED:
-                is_point = ~block.factors[:, column].any(axis=1)
+                is_point = ~np.asarray(block.factors[:, column].any(axis=1))
                 values = np.where(is_point, block.means[:, column], np.inf)
                 keys.append(values if len(np.unique(values)) <= 4 else is_point)
         return merging.group_labels(np.column_stack(keys))

@@ -111,7 +111,8 @@ def _cut_wide(
     run.spend(300 + len(wide) * len(knots.points) * 1.0)
     part = line.take(wide)
     standard = (knots.points - part.mean[:, None]) / part.deviation[:, None]
-    found = pieces.cut(standard, *part.standardised(*limits), block.log_weights[wide])
+    low, high = part.standardised(*limits)
+    found = pieces.cut(standard, low, high, block.log_weights[wide])
     means, _, variances = found.moments(found.nodes)
     moments = pieces.calibrated(
         found.parents,
@@ -200,7 +201,9 @@ def truncated(
 def _matched(split: Split, among: Array, ends: list[Array], order: int) -> Split:
     """Replace the components `among` by mixtures that match `order` moments of their cuts."""
     cuts, which = np.unique(np.column_stack(ends)[among], axis=0, return_inverse=True)
-    weights, means, deviation = hankel.match(standardised_moments(*cuts.T, order + order % 2))
+    weights, means, deviation = hankel.match(
+        standardised_moments(cuts[:, 0], cuts[:, 1], order + order % 2)
+    )
     parents, places = np.nonzero(weights[which] > 0)
     shift, ratio = split.shifts[among][parents], split.ratios[among][parents]
     kind = which[parents]
@@ -246,7 +249,7 @@ def mapped(
         for end, limit in zip(line.standardised(*bounds), UNBOUNDED, strict=True)
     ]
     rule = (128, 60.0) if len(narrow) <= 64 and knots is None else (24, 18.0)
-    origin, offsets, weights = restricted_nodes(*ends, *rule)
+    origin, offsets, weights = restricted_nodes(ends[0], ends[1], *rule)
     weights /= weights.sum(axis=1, keepdims=True)
     parts = [_regression(offsets, at(origin[:, None] + offsets, narrow), weights)]
     if found is not None:

@@ -26,7 +26,7 @@ class Likelihood(NamedTuple):
     landmarks: Callable[[Array], Array] | None = None
     """`(M, H)`: the values of `z` at its peaks, kinks and edges, if it has any."""
     smooth: bool = False
-    """Whether it has no kink or edge, so that landmarks matter only when they are close together."""
+    """Whether it has no kink or edge, so that only crowded landmarks matter."""
 
 
 def _summary(z: Array, log_weights: Array) -> Array:

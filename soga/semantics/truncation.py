@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,9 @@ from scipy import special
 
 from soga.distributions.families import LOG_SQRT_2PI
 from soga.forms import Array
+
+_FAR = 4.0
+"""Beyond this many standard deviations, the closed form of a cut's variance loses digits."""
 
 
 @cache
@@ -51,11 +55,22 @@ def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array, Array
     return first[..., 0] + mean, offsets, np.einsum("...q,...q->...", weights * offsets, offsets)
 
 
+def _above(low: Array) -> tuple[Array, Array, Array]:
+    low = np.maximum(low, -40.0)
+    hazard = math.sqrt(2 / math.pi) / special.erfcx(low * math.sqrt(0.5))
+    return special.log_ndtr(-low), hazard, np.sqrt(1 - hazard * (hazard - low))
+
+
 def truncate(low: Array, high: Array) -> tuple[Array, Array, Array]:
     """Log mass, mean and standard deviation.
 
     The closed form cancels in far tails and on narrow intervals, so quadrature serves there.
     """
+    if high.min(initial=np.inf) == np.inf and low.max(initial=0.0) <= _FAR:
+        return _above(low)
+    if low.max(initial=-np.inf) == -np.inf and high.min(initial=0.0) >= -_FAR:
+        log_mass, mean, deviation = _above(-high)
+        return log_mass, -mean, deviation
     sign = np.where(low + high < 0, -1.0, 1.0)
     near, far = np.minimum(low * sign, high * sign), np.maximum(low * sign, high * sign)
     near, far = np.maximum(near, -40.0), np.minimum(far, np.maximum(near, 0.0) * 2 + 40.0)
@@ -63,7 +78,7 @@ def truncate(low: Array, high: Array) -> tuple[Array, Array, Array]:
     at_near, at_far = (np.exp(-0.5 * end * end - LOG_SQRT_2PI) / mass for end in (near, far))
     log_mass, mean = np.log(mass), at_near - at_far
     variance = 1 + near * at_near - far * at_far - mean * mean
-    hard = np.flatnonzero((near > 4) | (far - near < 0.2))
+    hard = np.flatnonzero((near > _FAR) | (far - near < 0.2))
     if len(hard):
         origin, offsets, weights = restricted_nodes(near[hard], far[hard], 24, 40.0)
         mass = weights.sum(axis=1)

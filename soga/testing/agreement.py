@@ -28,7 +28,9 @@ class Comparison(NamedTuple):
     """The larger difference beyond sampling error, in standard deviations."""
 
 
-def compare(posterior: Posterior, oracle: Weighted, sigmas: float = _SIGMAS) -> Iterator[Comparison]:
+def compare(
+    posterior: Posterior, oracle: Weighted, sigmas: float = _SIGMAS
+) -> Iterator[Comparison]:
     """One comparison for each number that is returned, and for each label's probability."""
     for name in oracle.names:
         for index in np.ndindex(oracle[name].shape):
@@ -41,10 +43,19 @@ def compare(posterior: Posterior, oracle: Weighted, sigmas: float = _SIGMAS) -> 
             for label in dict.fromkeys(true.values.tolist()):
                 chance = ours.pmf(label)
                 hits = WeightedMarginal((true.values == label) * 1.0, true.weights, true.exact)
-                yield _compared(f"{text} == {label!r}", chance, abs(chance - chance**2) ** 0.5, hits, oracle, sigmas)
+                yield _compared(
+                    f"{text} == {label!r}",
+                    chance,
+                    abs(chance - chance**2) ** 0.5,
+                    hits,
+                    oracle,
+                    sigmas,
+                )
 
 
-def _compared(name: str, mean: float, std: float, true: WeightedMarginal, oracle: Weighted, sigmas: float) -> Comparison:
+def _compared(
+    name: str, mean: float, std: float, true: WeightedMarginal, oracle: Weighted, sigmas: float
+) -> Comparison:
     # Outcomes too rare to be sampled show in no standard error, and the spread is all theirs.
     unseen = true.std() == 0 and not oracle.exact
     scale = max(true.std(), std if unseen else 0.0)
@@ -86,7 +97,9 @@ def assert_agrees(
         width = max(len(row.name) for row in rows)
         titles = ("mean", "oracle mean", "std", "oracle std", "error")
         table = [" " * width + "".join(f"{title:>14}" for title in titles)] + [
-            row.name.ljust(width) + "".join(f"{value:>14.6g}" for value in row[1:]) + "  <--" * (row.error > tolerance)
+            row.name.ljust(width)
+            + "".join(f"{value:>14.6g}" for value in row[1:])
+            + "  <--" * (row.error > tolerance)
             for row in rows
         ]
         raise AssertionError(

@@ -39,7 +39,7 @@ class _Paths(Handler):
 
     def __init__(self) -> None:
         self.choices: list[list[tuple[float, float]]] = []
-        """For each draw on the path, the `(outcome, probability)` still to try, the present last."""
+        """For each draw on the path, the `(outcome, probability)` to try, the present last."""
         self.position, self.probability, self.dropped = 0, 1.0, 0.0
 
     def advance(self) -> bool:
@@ -63,7 +63,7 @@ class _Paths(Handler):
         if isinstance(family, Continuous):
             if np.any(scale):
                 raise CannotJudgeError(
-                    f"enumerate_exact needs a discrete model, but this one draws from {family.name}",
+                    f"enumerate_exact needs a discrete model, but this draws from {family.name}",
                     "Use `soga.testing.monte_carlo`.",
                 )
             return np.broadcast_to(location, shape).copy() if shape else location
@@ -78,7 +78,9 @@ class _Paths(Handler):
             outcomes = np.arange(first, last + 1.0)
             with np.errstate(all="ignore"):
                 chances = np.exp(family.log_density(outcomes, *shapes))
-            pairs = [pair for pair in zip(outcomes.tolist(), chances.tolist(), strict=True) if pair[1]]
+            pairs = [
+                pair for pair in zip(outcomes.tolist(), chances.tolist(), strict=True) if pair[1]
+            ]
             self.choices.append(pairs[::-1])
         outcome, chance = self.choices[self.position][-1]
         self.position += 1

@@ -7,13 +7,15 @@ import ast
 import copy
 import io
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import soga
 from soga.errors import optional
 
-astunparse = optional("astunparse", "soga.testing.strategies", '"soga[testing]"')
-strategies = optional("hypothesis.strategies", "soga.testing.strategies", '"soga[testing]"')
+astunparse = optional("astunparse", "soga.testing.strategies", "hypothesis astunparse", "testing")
+strategies = optional(
+    "hypothesis.strategies", "soga.testing.strategies", "hypothesis astunparse", "testing"
+)
 
 _MATH = ("exp", "log", "sqrt", "sin", "cos", "tanh")
 _NUMPY = ("array", "cumsum", "where")
@@ -23,10 +25,10 @@ class _Filler(ast.NodeTransformer):
     def __init__(self, make: Callable[[str], Any]) -> None:
         self.make = make
 
-    def visit_Name(self, node: ast.Name) -> Any:  # noqa: N802
+    def visit_Name(self, node: ast.Name) -> Any:
         return self.make(node.id) if node.id.isupper() else node
 
-    def visit_Expr(self, node: ast.Expr) -> Any:  # noqa: N802
+    def visit_Expr(self, node: ast.Expr) -> Any:
         value = self.visit(node.value)
         return value if isinstance(value, list) else ast.Expr(value)
 
@@ -39,8 +41,8 @@ class Writer:
     """
 
     variables: Sequence[str] = ()
-    rules: dict[str, list[Any]]
-    leaves: dict[str, int]
+    rules: ClassVar[dict[str, list[Any]]]
+    leaves: ClassVar[dict[str, int]]
     """For a recursive hole, how many of its first rules end the recursion."""
     max_depth = 2
 
@@ -111,7 +113,7 @@ class Writer:
 class _Unparser(astunparse.Unparser):  # type: ignore[misc, name-defined]
     """astunparse is older than `match`."""
 
-    def _Match(self, node: ast.Match) -> None:  # noqa: N802
+    def _Match(self, node: ast.Match) -> None:
         self.fill("match ")
         self.dispatch(node.subject)
         self.enter()
@@ -139,5 +141,5 @@ def _rendered(function: ast.FunctionDef) -> str:
 class _Explicit(ast.NodeTransformer):
     """Sets a field that astunparse reads, and that Python leaves out of a new constant."""
 
-    def visit_Constant(self, node: ast.Constant) -> ast.Constant:  # noqa: N802
+    def visit_Constant(self, node: ast.Constant) -> ast.Constant:
         return ast.Constant(node.value, None)

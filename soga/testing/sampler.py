@@ -27,7 +27,7 @@ _MIN_EFFECTIVE = 20
 _ROUNDING = 1e-11
 
 
-class _StillLooping(Exception):  # noqa: N818
+class _StillLooping(Exception):
     """Some sample needs more turns than were unrolled."""
 
 
@@ -58,7 +58,9 @@ class _Batch:
             except SogaError as error:
                 raise error.at(node.site) from None
         for node in nodes:
-            if isinstance(node, cfg.Observe | cfg.Require | cfg.Abandon) and not self._is_equality(node):
+            if isinstance(node, cfg.Observe | cfg.Require | cfg.Abandon) and not self._is_equality(
+                node
+            ):
                 self._check(node)
 
     def variable(self, variable: int) -> Array:
@@ -78,10 +80,16 @@ class _Batch:
         return np.ones(self.size, bool) if node.guard is None else self.form(node.guard) != 0
 
     def _moves(self, form: Form) -> Array:
-        return np.asarray(np.any([np.zeros(self.size, bool)] + [self.continuous[v] for v in form.terms], axis=0))
+        return np.asarray(
+            np.any([np.zeros(self.size, bool)] + [self.continuous[v] for v in form.terms], axis=0)
+        )
 
     def _is_equality(self, node: Node) -> bool:
-        return type(node) is cfg.Observe and node.region.is_point and not self.graph.is_discrete(node.forms[0])
+        return (
+            type(node) is cfg.Observe
+            and node.region.is_point
+            and not self.graph.is_discrete(node.forms[0])
+        )
 
     def _compute(self, node: Node) -> None:
         forms = [self.form(form) for form in node.forms]
@@ -105,13 +113,19 @@ class _Batch:
             case cfg.Apply():
                 value = evaluate(node.expression, [_halves(form) for form in forms])
             case cfg.Test():
-                if node.dense and node.region.low == node.region.high and (continuous & active).any():
+                if (
+                    node.dense
+                    and node.region.low == node.region.high
+                    and (continuous & active).any()
+                ):
                     raise _cannot("observes one of several equalities of continuous values")
                 value = _holds(node.region, forms[0])
             case cfg.Draw():
                 value, continuous = self._drawn(node, forms, active)
         self.values[node.out] = np.where(active, value, 0.0)
-        self.continuous[node.out] = active & continuous & (self.graph.kinds[node.out] > Kind.DISCRETE)
+        self.continuous[node.out] = (
+            active & continuous & (self.graph.kinds[node.out] > Kind.DISCRETE)
+        )
         return None
 
     def _drawn(self, node: cfg.Draw, forms: list[Array], active: Array) -> tuple[Array, Array]:
@@ -142,7 +156,7 @@ class _Batch:
         noise = self.generator.standard_normal((self.size, factors.shape[2]))
         for column, out in enumerate(node.outs):
             self.values[out] = means[chosen, column] + (factors[chosen, column] * noise).sum(axis=1)
-            self.continuous[out] = factors[:, column].any(axis=1)[chosen]
+            self.continuous[out] = np.asarray(factors[:, column].any(axis=1))[chosen]
 
     def _solve(self, place: int) -> None:
         """Set a draw so that an equality holds, and weigh by that draw's density."""
@@ -171,7 +185,9 @@ class _Batch:
         slopes: dict[int, Any] = {variable: self.continuous[variable] * 1.0}  # NaN: not linear.
 
         def slope(form: Form) -> Any:
-            return sum(c * slopes[v] for v, c in form.terms.items() if v in slopes) + np.zeros(self.size)
+            return sum(c * slopes[v] for v, c in form.terms.items() if v in slopes) + np.zeros(
+                self.size
+            )
 
         affected = []
         for other in nodes[start:place]:
@@ -192,11 +208,15 @@ class _Batch:
         if np.isnan(rate[wanted]).any() or not solved.any():
             return np.zeros(self.size, bool)
         target = node.region.low  # type: ignore[attr-defined]
-        value = self.values[variable] + np.where(solved, (target - self.form(node.forms[0])) / rate, 0.0)
+        value = self.values[variable] + np.where(
+            solved, (target - self.form(node.forms[0])) / rate, 0.0
+        )
         source, log_density = nodes[start], GAUSS.log_density(value)
         if type(source) is cfg.Draw and source.out == variable:
             forms = [self.form(form) for form in source.forms]
-            log_density = source.family.log_likelihood(value, *(evaluate(p, forms) for p in source.parameters))
+            log_density = source.family.log_likelihood(
+                value, *(evaluate(p, forms) for p in source.parameters)
+            )
             self.fixed[variable] = (solved | self.fixed.get(variable, (False,))[0], value)
         self.values[variable] = value
         self.log_weights[solved] += (log_density - np.log(np.abs(rate)))[solved]
@@ -223,7 +243,10 @@ class _Batch:
             return
         value = self.form(node.forms[0])
         fails = alive & ~_holds(node.region, value)
-        if isinstance(node, cfg.Require) and fails.sum() > 1e-3 * self.size * self._moves(node.forms[0]).any():
+        if (
+            isinstance(node, cfg.Require)
+            and fails.sum() > 1e-3 * self.size * self._moves(node.forms[0]).any()
+        ):
             raise node.error(f"can be {value[fails][0]:.15g}").at(node.site)
         self.log_weights[fails] = -np.inf
 
@@ -248,7 +271,12 @@ def _cannot(what: str) -> CannotJudgeError:
 
 
 def monte_carlo(
-    model: Model | Callable[..., Any], /, *args: Any, samples: int = 100_000, seed: Any = 0, **kwargs: Any
+    model: Model | Callable[..., Any],
+    /,
+    *args: Any,
+    samples: int = 100_000,
+    seed: Any = 0,
+    **kwargs: Any,
 ) -> Weighted:
     """Weighted samples from a model's posterior, with standard errors and effective sample size."""
     model = (model if isinstance(model, Model) else Model(model)).options(order=2)
@@ -272,7 +300,10 @@ def _sampled(graph: Graph, samples: int, generator: np.random.Generator) -> Weig
         batch = _Batch(graph, min(size, samples - start), generator)
         batch.run()
         alive = batch.log_weights > -np.inf
-        results = [np.array([batch.form(f)[alive] for f in r.forms]).T.reshape(alive.sum(), *r.shape) for r in graph.results.values()]
+        results = [
+            np.array([batch.form(f)[alive] for f in r.forms]).T.reshape(alive.sum(), *r.shape)
+            for r in graph.results.values()
+        ]
         parts.append([batch.log_weights[alive], batch.densities[alive], *results])
     log_weights, densities, *results = map(np.concatenate, zip(*parts, strict=True))
     kept = densities == densities.min(initial=2**62)

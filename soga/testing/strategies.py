@@ -29,13 +29,17 @@ _NUMBERS: dict[str, list[Any]] = {
 
 class _Discrete(Writer):
     variables = "abc"
-    leaves: ClassVar[dict[str, int]] = {"E": 3, "TEST": 5, "STATEMENT": 6}  # type: ignore[misc]
-    rules: ClassVar[dict[str, list[Any]]] = {  # type: ignore[misc]
+    leaves: ClassVar[dict[str, int]] = {"E": 3, "TEST": 5, "STATEMENT": 6}
+    rules: ClassVar[dict[str, list[Any]]] = {
         **_NUMBERS,
         "K": [0, 1, 2, -1, 3],
         "RANDOM": [
             *("bernoulli(P)", "randint(0, 2)", "categorical([0.2, 0.3, 0.5])", "binomial(2, P)"),
-            *("bernoulli(P if V else P)", "randint(V1, V1 + 1)", "gm([0.25, 0.75], [-1, 2], [0, 0])"),
+            *(
+                "bernoulli(P if V else P)",
+                "randint(V1, V1 + 1)",
+                "gm([0.25, 0.75], [-1, 2], [0, 0])",
+            ),
             "categorical([[0.5, 0.5], [0.1, 0.9]][int(V) % 2])",
             "sum(bernoulli(P, size=2))",
         ],
@@ -45,7 +49,11 @@ class _Discrete(Writer):
             *("V and E", "int(V / 2)", "sorted([V, V, E])[1]", "[V, K, V][int(V) % 3]"),
             *("sum(v * 2 for v in (V, V) if v > K)", "len([v for v in (V, V, V) if v])"),
             *("{'x': V, 'y': K}['x' if TEST else 'y']", "helper(E)", "helper(V, step=V)"),
-            *("countdown(int(V) % 3)", "(lambda v: v + V)(E)", "int(array([1, 2]) @ array([V, V]))"),
+            *(
+                "countdown(int(V) % 3)",
+                "(lambda v: v + V)(E)",
+                "int(array([1, 2]) @ array([V, V]))",
+            ),
             *("int(cumsum([V, V, V])[int(V) % 3])", "int(where(array([V, V]) > K, V, K)[1])"),
         ],
         "TEST": [
@@ -54,7 +62,14 @@ class _Discrete(Writer):
             *("any(v > K for v in (V, V))", "all([V, V])", "('p' if V else 'q') == 'p'"),
         ],
         "STATEMENT": [
-            *("V = E", "V += DRAW", "observe(TEST)", "observe(TEST or DRAW)", "V, V = V, E", "V -= E"),
+            *(
+                "V = E",
+                "V += DRAW",
+                "observe(TEST)",
+                "observe(TEST or DRAW)",
+                "V, V = V, E",
+                "V -= E",
+            ),
             "if TEST:\n BLOCK",
             "if TEST:\n BLOCK\nelse:\n BLOCK",
             "if TEST:\n STATEMENT\nelif TEST:\n STATEMENT\nelse:\n STATEMENT",
@@ -85,8 +100,8 @@ class _Discrete(Writer):
 
 class _LinearGaussian(Writer):
     variables = "xyzw"
-    leaves: ClassVar[dict[str, int]] = {"E": 3, "STATEMENT": 6}  # type: ignore[misc]
-    rules: ClassVar[dict[str, list[Any]]] = {  # type: ignore[misc]
+    leaves: ClassVar[dict[str, int]] = {"E": 3, "STATEMENT": 6}
+    rules: ClassVar[dict[str, list[Any]]] = {
         **_NUMBERS,
         "DRAW": ["gauss(C, S)", "gauss(A * V, S)", "gauss(V + V, S)", "gauss(C, 0)"],
         "E": [
@@ -98,7 +113,7 @@ class _LinearGaussian(Writer):
             "V1 = gauss(E, S)\nobserve(V1 == C)",
             "observe(gauss(V + V * array([A, A, A]), S) == [C, C, C])",
             "for i in range(N):\n BLOCK",
-            "for i in range(15):\n V1 = 0.5 * V1 + gauss(0, S)\n observe(gauss(V1 + V, S) == i % 3)",
+            "for i in range(15):\n V1 = V1 / 2 + gauss(0, S)\n observe(gauss(V1 + V, S) == i % 3)",
         ],
     }
     preamble = ("def step(v, noise=1):\n return 0.5 * v + gauss(0, noise)",)
@@ -108,14 +123,26 @@ class _Paper(Writer):
     """The paper's own language: Gaussian mixtures, affine maps, products and comparisons."""
 
     variables = "xyz"
-    leaves: ClassVar[dict[str, int]] = {"STATEMENT": 7}  # type: ignore[misc]
-    rules: ClassVar[dict[str, list[Any]]] = {  # type: ignore[misc]
+    leaves: ClassVar[dict[str, int]] = {"STATEMENT": 7}
+    rules: ClassVar[dict[str, list[Any]]] = {
         **_NUMBERS,
-        "DRAW": ["gauss(C, S)", "gauss(A * V, S)", "gm([0.3, 0.7], [C, C], [S, S])", "gm([0.5, 0.5], [C, C], [0, S])"],
+        "DRAW": [
+            "gauss(C, S)",
+            "gauss(A * V, S)",
+            "gm([0.3, 0.7], [C, C], [S, S])",
+            "gm([0.5, 0.5], [C, C], [0, S])",
+        ],
         "E": ["V + DRAW", "A * V + C", "V - A * V", "V * V", "DRAW", "C"],
         "TEST": ["V > C", "bernoulli(P)", "V < V + gauss(C, S)", "V + A * V <= C"],
         "STATEMENT": [
-            *("V = E", "observe(TEST)", "V += DRAW", "observe(gauss(V, S) > C)", "V = E", "V, V = V, E"),
+            *(
+                "V = E",
+                "observe(TEST)",
+                "V += DRAW",
+                "observe(gauss(V, S) > C)",
+                "V = E",
+                "V, V = V, E",
+            ),
             "V1 = V1 + gauss(0, S)\nif V1 > C:\n V = E",
             "if TEST:\n BLOCK",
             "if TEST:\n STATEMENT\nelse:\n STATEMENT",
@@ -154,9 +181,21 @@ class _Mixed(_Paper):
         "E": [
             *_Paper.rules["E"],
             *("abs(V)", "max(V, V)", "min(V, C)", "tanh(V)", "sin(V)", "exp(tanh(V) + DRAW / 8)"),
-            *("log(1 + V1 * V1)", "sqrt(abs(V))", "V / (1 + abs(V))", "V if TEST else DRAW", "fold(V)"),
+            *(
+                "log(1 + V1 * V1)",
+                "sqrt(abs(V))",
+                "V / (1 + abs(V))",
+                "V if TEST else DRAW",
+                "fold(V)",
+            ),
         ],
-        "TEST": [*_Paper.rules["TEST"], "-1 < V < N", "V > C and V < V + 1", "V > C or V < C", "abs(V) < N"],
+        "TEST": [
+            *_Paper.rules["TEST"],
+            "-1 < V < N",
+            "V > C and V < V + 1",
+            "V > C or V < C",
+            "abs(V) < N",
+        ],
         "STATEMENT": [
             *_Paper.rules["STATEMENT"],
             "observe(bernoulli(1 / (1 + exp(-V / 2))) == N % 2)",
@@ -200,4 +239,6 @@ def mixed_programs(paper_only: bool = False) -> SearchStrategy[Model]:
 
     With `paper_only`, they use only Gaussian mixtures, affine maps, products and comparisons.
     """
-    return _programs(_Paper if paper_only else _Mixed, lambda model: monte_carlo(model, samples=2000))
+    return _programs(
+        _Paper if paper_only else _Mixed, lambda model: monte_carlo(model, samples=2000)
+    )

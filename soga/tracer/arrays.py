@@ -16,6 +16,7 @@ from soga.distributions.parameters import to_array
 from soga.errors import ModelError
 from soga.forms import UNBOUNDED, Array, Bounds, Form
 from soga.tracer import functions
+from soga.tracer.builder import not_finite
 from soga.tracer.values import NUMBERS, Maybe, Missing, Random, Scalar, active, has_random, scalar
 
 _MAX_DEPTH = 8
@@ -57,7 +58,7 @@ class Rows(Recipe):
     def compute(self) -> Array:
         variables, matrix = list(self.form.terms), self.form.matrix()
         if not np.isfinite(matrix).all():
-            raise functions.not_finite(matrix[~np.isfinite(matrix)][0])
+            raise not_finite(matrix[~np.isfinite(matrix)][0])
         rows: list[dict[int, Any]] = [{} for _ in self.form.const]
         where = np.nonzero(matrix)
         for row, column, value in np.rec.fromarrays([*where, matrix[where]]).tolist():
@@ -100,7 +101,7 @@ def bounds_of(operand: Any) -> Bounds:
     return UNBOUNDED
 
 
-def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+def _method(function: Any) -> Callable[..., Any]:
     return lambda *args, **kwargs: active().numpy(function, args, kwargs)
 
 
@@ -138,7 +139,7 @@ class RandomArray(Random):
         return int(np.prod(self.shape))
 
     @property
-    def T(self) -> Any:  # noqa: N802
+    def T(self) -> Any:
         return RandomArray(self.items.T)
 
     def __len__(self) -> int:

@@ -39,6 +39,14 @@ class Path:
         self.computed: dict[Hashable, Form] = {}
         self.journal: Journal | None = parent.journal if parent else None
 
+    @property
+    def depth(self) -> int:
+        """How many forks lie on the way here."""
+        depth, path = 0, self
+        while path.parent is not None:
+            depth, path = depth + (path.guard is not path.parent.guard), path.parent
+        return depth if self.guard is not None else 0
+
 
 class Builder:
     def __init__(self, site: Site, options: Options) -> None:
@@ -50,11 +58,16 @@ class Builder:
         self.path = self.root = Path(None, None)
         self.definitions: dict[int, Node] = {}
         self._has_facts = False
+        self._max_variables = 3 * options.max_nodes
 
     @property
     def literal(self) -> bool:
         """Whether the paper's semantics applies here, with no shortcuts from known bounds."""
         return bool(self.order) or self.options.order != "auto"
+
+    @property
+    def knows_bounds(self) -> bool:
+        return self._has_facts or bool(self.graph.bounds)
 
     @contextmanager
     def at(self, path: Path, site: Site) -> Iterator[None]:
@@ -69,9 +82,13 @@ class Builder:
     def variable(self, kind: Kind, bounds: Bounds = UNBOUNDED) -> int:
         if self.path.journal is not None:
             return self._journalled(self.path.journal, kind, bounds)
-        if len(self.kinds) > 3 * self.options.max_nodes:
+        number = len(self.kinds)
+        if number > self._max_variables:
             raise self._too_large()
-        return self.graph.variable(kind, bounds)
+        self.kinds.append(kind)
+        if bounds is not UNBOUNDED and bounds != UNBOUNDED:
+            self.graph.bounds[number] = bounds
+        return number
 
     def _journalled(self, journal: Journal | None, kind: Kind, bounds: Bounds) -> int:
         if journal is None:
@@ -128,10 +145,15 @@ class Builder:
         self.emit(make(self.site, self.path.guard, NO_OUTPUT, *labels))
 
     def assign(self, form: Form) -> Form:
+        return Form({self.name(form): 1.0})
+
+    def name(self, form: Form) -> int:
         """Give a form a variable of its own, so that its terms can die."""
         if not math.isfinite(form.const):
             raise not_finite(form.const)
-        return self.define(Assign, kind_of(form, self.kinds), self.bounds(form), (form,))
+        out = self.variable(kind_of(form, self.kinds), self.bounds(form))
+        self.emit(Assign(self.site, self.path.guard, out, (form,)))
+        return out
 
     # What is known
 
@@ -150,7 +172,11 @@ class Builder:
                 definition = self.definitions.get(variable)
                 if type(definition) is Assign:
                     ends = self._known(ends, definition.forms[0], path)
-            least, most = sorted((ends[0] * coefficient, ends[1] * coefficient))
+            elif ends is UNBOUNDED:
+                return UNBOUNDED
+            least, most = ends[0] * coefficient, ends[1] * coefficient
+            if coefficient < 0:
+                least, most = most, least
             low, low_size = low + least, low_size + abs(least)
             high, high_size = high + most, high_size + abs(most)
         if abs(low) < min(ROUNDING * low_size, 0.5):

@@ -1,4 +1,4 @@
-"""Calls. The user's functions are inlined; libraries run natively, with care for what they change."""
+"""Calls. The user's functions are inlined; libraries run natively, with their changes tracked."""
 
 from __future__ import annotations
 
@@ -106,8 +106,7 @@ def call(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> An
     elif kind is Closure:
         return invoke(tracer, function, args, kwargs)[0]
     elif kind is Choice:
-        run = lambda one: call(tracer, one, args, kwargs)  # noqa: E731
-        return control.cases(tracer, function.index, function.values, run)
+        return control.cases(tracer, function, lambda one: call(tracer, one, args, kwargs))
     elif kind is partial:
         return call(tracer, function.func, (*function.args, *args), function.keywords | kwargs)
     elif kind is MethodType and _is_ours_or_users(function.__func__):
@@ -183,9 +182,17 @@ def _is_callback(value: Any) -> bool:
 
 def _opened(tracer: Tracer, function: Any, argument: Any) -> Any:
     """An argument with its random content in view: an iterator that will be used up, as a list."""
-    if isinstance(argument, Iterator) and not isinstance(argument, list) and library.has_rule(function):
+    if (
+        isinstance(argument, Iterator)
+        and not isinstance(argument, list)
+        and library.has_rule(function)
+    ):
         if function not in (isinstance, print, bool):
-            return [item for item in argument if not tracer.turn()]
+            items = []
+            for item in argument:
+                tracer.turn()
+                items.append(item)
+            return items
     if type(argument) in (list, tuple) and tracer.needs_resolving:
         resolved = [tracer.resolved(item) for item in argument]
         if any(map(operator.is_not, resolved, argument)) and library.has_rule(function):

@@ -193,7 +193,9 @@ def choice(b: Builder, index: Form, values: list[Any]) -> Any:
     places: dict[Hashable, int] = {}
 
     def place(value: Any) -> int:
-        key = (type(value), value) if isinstance(value, str | bytes | int | float) else id(value)
+        key: Any = (
+            (type(value), value) if isinstance(value, str | bytes | int | float) else id(value)
+        )
         if key not in places:
             places[key] = len(distinct)
             distinct.append(value)

@@ -33,29 +33,35 @@ def in_comprehension(context: Context) -> bool:
     return _COMPREHENSION in context.scopes[0]
 
 
+def parts(nodes: list[ast.expr], context: Context) -> list[Run]:
+    return [expressions.expression(_unstarred(node), context) for node in nodes]
+
+
 def items(nodes: list[ast.expr], context: Context) -> Run:
     """Compile a list of expressions, some of which may be starred."""
-    parts = [
-        (isinstance(node, ast.Starred), expressions.expression(_unstarred(node), context))
-        for node in nodes
-    ]
-    if not any(starred for starred, _ in parts):
-        runs = [run for _, run in parts]
-        if len(runs) == 1:
-            return lambda frame: [runs[0](frame)]
-        if len(runs) == 2:
-            return lambda frame: [runs[0](frame), runs[1](frame)]
-        return lambda frame: [run(frame) for run in runs]
+    return gathered(nodes, parts(nodes, context))
+
+
+def gathered(nodes: list[ast.expr], runs: list[Run]) -> Run:
+    """The list of the values of compiled expressions."""
+    starred = [isinstance(node, ast.Starred) for node in nodes]
 
     def unpacking(frame: Frame) -> list[Any]:
         values: list[Any] = []
-        for starred, run in parts:
-            values.extend(frame.tracer.iterate(run(frame)) if starred else [run(frame)])
+        for star, run in zip(starred, runs, strict=True):
+            values.extend(frame.tracer.iterate(run(frame)) if star else [run(frame)])
         if frame.tracer.is_ragged(values):
             raise ragged("unpack it")
         return values
 
-    return unpacking
+    match runs:
+        case _ if any(starred):
+            return unpacking
+        case [only]:
+            return lambda frame: [only(frame)]
+        case [first, second]:
+            return lambda frame: [first(frame), second(frame)]
+    return lambda frame: [run(frame) for run in runs]
 
 
 def _unstarred(node: ast.expr) -> ast.expr:
@@ -66,8 +72,10 @@ def display(node: ast.expr, context: Context) -> Run:
     """Compile an expression that builds a container or a string."""
     match node:
         case ast.List(elements) | ast.Tuple(elements) | ast.Set(elements):
-            kind = {ast.List: list, ast.Tuple: tuple, ast.Set: _set}[type(node)]
+            kind: Any = {ast.List: list, ast.Tuple: tuple, ast.Set: _set}[type(node)]
             run = items(elements, context)
+            if kind is tuple:
+                return lambda frame: tuple(map(frame.tracer.settled, run(frame)))
             return lambda frame: frame.tracer.heap.born(kind(map(frame.tracer.settled, run(frame))))
         case ast.Dict(keys, values):
             pairs = [
@@ -192,8 +200,8 @@ def pattern(node: ast.pattern, context: Context) -> Callable[[Frame, Any], Any]:
             return lambda frame, subject: conditions.disjunction(
                 frame.tracer.builder, [test(frame, subject) for test in tests]
             )
-        case ast.MatchSequence(parts) if not any(isinstance(p, ast.MatchStar) for p in parts):
-            tests = [pattern(part, context) for part in parts]
+        case ast.MatchSequence(options) if not any(isinstance(p, ast.MatchStar) for p in options):
+            tests = [pattern(option, context) for option in options]
             return lambda frame, subject: _matches_items(frame, subject, tests)
     raise context.unsupported(
         node,  # type: ignore[arg-type]

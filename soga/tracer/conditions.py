@@ -30,7 +30,7 @@ def within(b: Builder, value: Any, region: Region) -> Any:
         return MISSING
     if type(value) is not Scalar or abs(const) == INF:
         return bool(region.holds(min(max(const, -1e308), 1e308)))
-    if b.graph.is_discrete(value) or not b.literal:
+    if b.knows_bounds and (b.graph.is_discrete(value) or not b.literal):
         known = b.decided(value, region)
         if known is not None:
             return known

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from soga.errors import LimitError
-from soga.forms import AT_ZERO, Form
+from soga.forms import AT_ZERO
 from soga.tracer import conditions
 from soga.tracer.choices import as_model_error
+from soga.tracer.flow import Frontier
 from soga.tracer.heap import Snapshot
 from soga.tracer.join import Join
-from soga.tracer.values import ABSENT, Condition, scalar
+from soga.tracer.values import ABSENT, Choice, Condition, scalar
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
@@ -27,7 +29,7 @@ class PathEnded(BaseException):
 class Meeting:
     """A point in the program that several paths reach: the end of an `if`, a loop or a call."""
 
-    __slots__ = ("entry", "path", "since", "snapshot", "tracer", "value")
+    __slots__ = ("entry", "frontier", "path", "since", "snapshot", "tracer", "value")
 
     def __init__(self, tracer: Tracer) -> None:
         self.tracer = tracer
@@ -35,10 +37,13 @@ class Meeting:
         self.since = tracer.heap.time + 1
         self.snapshot: Snapshot | None = None
         self.value = ABSENT
+        self.frontier: Frontier = []
 
     def arrive(self, value: Any = None) -> Any:
         """Let the current path wait here, with a value. The caller must then end the path."""
         tracer = self.tracer
+        if tracer.flow is not None:
+            self.frontier += tracer.flow.frontier
         if self.value is ABSENT and tracer.builder.path is self.entry:
             self.value = value  # No other path can follow, so the state stays as it is.
             return ENDED
@@ -49,6 +54,8 @@ class Meeting:
 
     def resume(self, value: Any = ENDED) -> Any:
         """Go on with all paths that are here, the current one too unless `value` is `ENDED`."""
+        if (flow := self.tracer.flow) is not None:
+            flow.meet(self.frontier + flow.frontier * (value is not ENDED))
         if value is not ENDED:
             return self._joined(value)
         if self.snapshot is not None:
@@ -87,13 +94,22 @@ def attempt(tracer: Tracer, run: Callable[[], Any]) -> Any:
     return ENDED
 
 
-def divert(tracer: Tracer, condition: Condition, run: Callable[[], Any], to: Meeting) -> None:
+def divert(
+    tracer: Tracer,
+    condition: Condition,
+    run: Callable[[], Any],
+    to: Meeting,
+    labels: tuple[str, str] = ("true", "false"),
+) -> None:
     """Where a condition holds, run some code and wait at a meeting. Go on where it fails."""
-    builder, heap = tracer.builder, tracer.heap
+    builder, heap, flow = tracer.builder, tracer.heap, tracer.flow
     site = builder.site
     yes, no = conditions.fork(builder, condition, tracer.observing)
     before = heap.snapshot(tracer.frame.scope)
     builder.path = yes
+    if flow is not None:
+        test = flow.add("test", site)
+        flow.frontier = [(test, labels[0])]
     value = attempt(tracer, run)
     builder.site = site
     if value is not ENDED:
@@ -101,6 +117,8 @@ def divert(tracer: Tracer, condition: Condition, run: Callable[[], Any], to: Mee
     heap.release(before)
     heap.restore(before)
     builder.path = no
+    if flow is not None:
+        flow.frontier = [(test, labels[1])]
 
 
 def branch(
@@ -116,16 +134,16 @@ def branch(
     return end.resume(value)
 
 
-def cases(tracer: Tracer, index: Form, values: Sequence[Any], run: Callable[[Any], Any]) -> Any:
-    """`run(values[index])`, for code that may draw, observe or change things."""
-    end, last = Meeting(tracer), ENDED
+def cases(tracer: Tracer, choice: Choice, run: Callable[[Any], Any]) -> Any:
+    """`run(choice)`, for code that may draw, observe or change things."""
+    end, last, index, values = Meeting(tracer), ENDED, choice.index, choice.values
     for place, value in enumerate(values):
         here = conditions.within(tracer.builder, scalar(index) - place, AT_ZERO)
         if here is True or place == len(values) - 1:
-            last = attempt(tracer, lambda value=value: run(value))  # type: ignore[misc]
+            last = attempt(tracer, partial(run, value))
             break
         if here is not False:
-            divert(tracer, here, lambda value=value: run(value), end)  # type: ignore[misc]
+            divert(tracer, here, partial(run, value), end)
     return going_on(end.resume(last))
 
 

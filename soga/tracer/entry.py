@@ -7,6 +7,8 @@ import inspect
 import linecache
 from collections import deque
 from collections.abc import Callable
+from functools import lru_cache
+from types import CodeType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,42 +20,49 @@ from soga.runtime import handling
 from soga.tracer import calls, results
 from soga.tracer.choices import as_model_error
 from soga.tracer.control import PathEnded
+from soga.tracer.flow import Flow
 from soga.tracer.frames import Compiled, UnsupportedError
 from soga.tracer.heap import attributes, is_record, write
 from soga.tracer.request import Request
 from soga.tracer.sourceless import run_without_source
-from soga.tracer.tracer import Step, Tracer
+from soga.tracer.tracer import Moment, Tracer
 from soga.tracer.values import Choice
+
+_IMMUTABLE = frozenset([int, float, bool, str, np.float64])
 
 
 class Trace(NamedTuple):
     graph: Graph
     warnings: list[str]
-    steps: list[Step]
+    moments: list[Moment]
+    flow: Flow | None
 
 
-def definition_site(function: Any) -> Site:
-    code = inspect.unwrap(function).__code__
-    lines = linecache.getlines(code.co_filename)[code.co_firstlineno - 1 :]
+@lru_cache(maxsize=1024)
+def _definition_site(code: CodeType, filename: str) -> Site:
+    lines = linecache.getlines(filename)[code.co_firstlineno - 1 :]
     skipped = next((i for i, line in enumerate(lines) if not line.lstrip().startswith("@")), 0)
     source = lines[skipped].strip() if lines else ""
-    return Site(code.co_filename, code.co_firstlineno + skipped, code.co_name, source)
+    return Site(filename, code.co_firstlineno + skipped, code.co_name, source)
 
 
 def trace(
     request: Request,
     unroll: int,
     advance: Callable[[int, int], None],
-    steps: bool = False,
+    *,
+    moments: bool = False,
+    flow: bool = False,
     vectorise: bool = True,
 ) -> Trace:
     """The graph of a call, with random loops unrolled `unroll` times."""
     function, options = request.function, request.options
     package = str(function.__module__).partition(".")[0]
-    tracer = Tracer(definition_site(function), options, unroll, package)
+    code = inspect.unwrap(function).__code__
+    tracer = Tracer(_definition_site(code, code.co_filename), options, unroll, package)
     tracer.ignores_observations, tracer.vectorise = not request.observes, vectorise
-    tracer.steps, tracer.advance = [] if steps else None, advance
-    graph = tracer.builder.graph
+    graph, tracer.advance, tracer.records = tracer.builder.graph, advance, moments or flow
+    tracer.moments, tracer.flow = [] if moments else None, Flow(graph.site) if flow else None
     try:
         with handling(tracer):
             graph.results = _run(tracer, request)
@@ -73,7 +82,11 @@ def trace(
         count, site = sum(count for _, count in tracer.missing), tracer.missing[0][0]
         entries = "entry is missing and was" if count == 1 else "entries are missing and were"
         warnings.append(f"{count} observed {entries} skipped\n{site}")
-    return Trace(graph, warnings, tracer.steps or [])
+    if tracer.flow is not None:
+        tracer.flow.finish(tracer.builder.site)
+    found = Trace(graph, warnings, tracer.moments or [], tracer.flow)
+    vars(tracer).clear()  # It is part of cycles, which would keep the graph for the collector.
+    return found
 
 
 def _run(tracer: Tracer, request: Request) -> dict[str, Result]:
@@ -89,7 +102,7 @@ def _run(tracer: Tracer, request: Request) -> dict[str, Result]:
         raise copy.copy(inner_body)
     if isinstance(body, Compiled):
         value, frame = calls.invoke(tracer, calls.closure_of(tracer, function, body), args, kwargs)
-        scope, returns = frame.scope, []
+        scope, returns = frame.scope, list[list[str]]()
         tracer.builder.site = getattr(frame, "returned", tracer.builder.site)
     else:
         (value, scope), returns = run_without_source(tracer, function, args, kwargs, True)
@@ -114,14 +127,15 @@ def _private(tracer: Tracer, value: Any, copies: dict[int, Any]) -> Any:
         return copies[id(value)]
     if isinstance(value, Prior):
         return tracer.resolved(value)
+    if type(value) is tuple:
+        plain = _IMMUTABLE.issuperset(map(type, value))
+        return value if plain else tuple([_private(tracer, item, copies) for item in value])
     if isinstance(value, np.ndarray) or hasattr(type(value), "iloc"):
         copies[id(value)] = value.copy()
-    elif type(value) is tuple:
-        return tuple([_private(tracer, item, copies) for item in value])
     elif isinstance(value, list | deque | dict | set) or _is_data(value):
         made = copies[id(value)] = copy.copy(value)
         if isinstance(value, list | deque):
-            if not {int, float, bool, str}.issuperset(map(type, value)):
+            if not _IMMUTABLE.issuperset(map(type, value)):
                 write(made, [_private(tracer, item, copies) for item in value])
         elif not isinstance(value, set):
             fields = value if isinstance(value, dict) else attributes(value)

@@ -6,10 +6,12 @@ import ast
 import builtins
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from soga.distributions.draws import gauss
 from soga.errors import ModelError
 from soga.statements import observe
 from soga.tracer import choices, compound, conditions, control, operations, statements
@@ -45,10 +47,14 @@ BINARY: dict[type, Any] = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
 }
-_UNARY = {ast.USub: operator.neg, ast.UAdd: operator.pos, ast.Invert: operator.invert}
+_UNARY: dict[type, Any] = {
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Invert: operator.invert,
+}
 _READY = frozenset([Scalar, float, int, str, bool, list, tuple, type(observe)])
 """Values of these types are used as they are loaded."""
-_QUICK = frozenset([Scalar, float, int])
+QUICK = frozenset([Scalar, float, int])
 
 
 def expression(node: ast.expr, context: Context) -> Run:
@@ -150,7 +156,7 @@ def _binary(left: Run, op: ast.AST, right: Run) -> Run:
             first = float(first)
         elif type(second) is np.float64 and type(first) is Scalar:
             second = float(second)
-        if type(first) in _QUICK and type(second) in _QUICK:
+        if type(first) in QUICK and type(second) in QUICK:
             return function(first, second)
         return binary(frame, ufunc, first, second)
 
@@ -170,10 +176,14 @@ def comparer(op: ast.cmpop) -> Callable[[Frame, Any, Any], Any]:
     function, region = operations.OPERATORS[ufunc], conditions.REGIONS[ufunc]
 
     def compare(frame: Frame, left: Any, right: Any) -> Any:
-        if type(left) is Scalar and (type(right) in _QUICK or type(right) is np.float64):
-            difference = left - (float(right) if type(right) is np.float64 else right)
+        if type(left) is Scalar and (type(right) in QUICK or type(right) is np.float64):
+            difference = (
+                left - right
+                if type(right) is Scalar
+                else Scalar(left.terms, left.const - float(right))
+            )
             return conditions.within(frame.tracer.builder, difference, region)
-        if type(left) in _QUICK and type(right) in _QUICK:
+        if type(left) in QUICK and type(right) in QUICK:
             return function(left, right)
         if isinstance(left, list | tuple) and type(left) is type(right):
             if ufunc is np.equal:
@@ -214,7 +224,7 @@ def _comparison(node: ast.Compare, context: Context) -> Run:
         holds = compare(frame, left, right)
         if place == len(links) - 1:
             return holds
-        tracer, rest = frame.tracer, lambda: chain(frame, right, place + 1)
+        tracer, rest = frame.tracer, partial(chain, frame, right, place + 1)
         holds = tracer.truth(holds)
         if type(holds) is Condition and harmless:
             return conditions.conjunction(tracer.builder, (holds, tracer.truth(rest())), True)
@@ -277,7 +287,8 @@ def _subscript(container: Run, index: Run) -> Run:
 
 
 def _call(node: ast.Call, context: Context) -> Run:
-    callee, arguments = expression(node.func, context), compound.items(node.args, context)
+    callee, parts = expression(node.func, context), compound.parts(node.args, context)
+    arguments = compound.gathered(node.args, parts)
     keywords = [(keyword.arg, expression(keyword.value, context)) for keyword in node.keywords]
     site = context.site(node)
     conjuncts: list[Run] = []
@@ -285,16 +296,19 @@ def _call(node: ast.Call, context: Context) -> Run:
         case [ast.BoolOp(ast.And(), values)] if not keywords:
             conjuncts = [expression(value, context) for value in values]
         case [only] if not keywords and not isinstance(only, ast.Starred):
-            conjuncts = [lambda frame: arguments(frame)[0]]
+            conjuncts = parts
 
     def run(frame: Frame) -> Any:
         function, tracer = callee(frame), frame.tracer
         if function is observe and conjuncts:
             return _observe(frame, conjuncts)
         args = arguments(frame)
+        if function is gauss and not keywords and len(args) == 2:
+            if (value := tracer.plain_gauss(*args)) is not None:
+                return value
         kwargs: dict[str, Any] = {}
-        for name, value in keywords:
-            kwargs.update({name: value(frame)} if name else value(frame))
+        for name, keyword in keywords:
+            kwargs.update({name: keyword(frame)} if name else keyword(frame))
         return tracer.call(function, args, kwargs)
 
     def run_on_own_line(frame: Frame) -> Any:
@@ -315,5 +329,9 @@ def _observe(frame: Frame, conjuncts: list[Run]) -> None:
         condition = conjunct(frame)
         tracer.observing = outer
         tracer.observe(condition)
-        if isinstance(condition, int | np.bool_) and not condition:
+        if (
+            type(condition) is not Condition
+            and isinstance(condition, int | np.bool_)
+            and not condition
+        ):
             break

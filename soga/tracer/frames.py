@@ -19,7 +19,6 @@ Run: TypeAlias = Callable[["Frame"], Any]
 """A compiled expression, or a compiled statement, which gives `ENDED` or `None`."""
 
 
-
 class UnsupportedError(ModelError):
     """Syntax that the interpreter does not run. A helper that has it runs natively instead."""
 

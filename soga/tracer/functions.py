@@ -64,6 +64,9 @@ def range_of(function: Any, *bounds: Bounds) -> Bounds:
         return -1.0, 1.0
     if function is np.remainder:
         return min(bounds[1][0], 0.0), max(bounds[1][1], 0.0)
+    if function is np.multiply:
+        products = [a * b if a and b else 0.0 for a in bounds[0] for b in bounds[1]]
+        return min(products), max(products)
     points = [list(ends) for ends in bounds]
     if function in (np.divide, np.floor_divide):
         low, high = bounds[1]
@@ -75,12 +78,10 @@ def range_of(function: Any, *bounds: Bounds) -> Bounds:
         if low < 0 and (least != most or least < 0):
             return UNBOUNDED
         points[0].append(min(max(low, 0.0), high))
-    elif function not in _MONOTONE and function is not np.multiply:
+    elif function not in _MONOTONE:
         return UNBOUNDED
     with np.errstate(all="ignore"):
         corners = function(*np.ix_(*[np.array(ends, float) for ends in points]))
-    if function is np.multiply:
-        corners[np.isnan(corners)] = 0.0
     if np.isnan(corners).all() or (np.isnan(corners).any() and function is not np.divide):
         return UNBOUNDED
     return float(np.nanmin(corners)), float(np.nanmax(corners))
@@ -136,7 +137,9 @@ def apply(
         call = Call(clip, (call, *within))
     if not isinstance(function, np.ufunc):
         return scalar(b.define(Apply, kind, bounds, tuple(forms), call))
-    return scalar(b.define_once((call, *[f.key() for f in forms]), Apply, kind, bounds, tuple(forms), call))
+    return scalar(
+        b.define_once((call, *[f.key() for f in forms]), Apply, kind, bounds, tuple(forms), call)
+    )
 
 
 def _are_whole(b: Builder, *values: Any) -> bool:
@@ -156,7 +159,9 @@ def multiply(b: Builder, left: Any, right: Any) -> Any:
     least, most = sorted((kind_of(left, b.kinds), kind_of(right, b.kinds)))
     kind = most if least is Kind.DENSITY else min(most, Kind.MIXED)
     if left.key() == right.key():
-        bounds = range_of(np.power, b.bounds(left), (2, 2))
+        low, high = b.bounds(left)
+        nearest = max(low, -high, 0.0)
+        bounds = nearest * nearest, max(low * low, high * high)
     else:
         bounds = range_of(np.multiply, b.bounds(left), b.bounds(right))
     return scalar(b.define(Product, kind, bounds, (left, right)))
@@ -180,7 +185,9 @@ def divide(b: Builder, left: Any, right: Any) -> Any:
         return apply(b, np.divide, left, right) if type(left) is Scalar or left else 0.0
     if b.graph.is_discrete(right):
         return multiply(b, left, apply(b, np.divide, 1.0, right))
-    return apply(b, np.divide, left, right, within=(0.0, 1.0) if _is_part(b, left, right) else UNBOUNDED)
+    return apply(
+        b, np.divide, left, right, within=(0.0, 1.0) if _is_part(b, left, right) else UNBOUNDED
+    )
 
 
 def _is_part(b: Builder, part: Form, whole: Form) -> bool:

@@ -29,7 +29,7 @@ class RandomRange(Random):
         if any(kind_of(conditions.as_form(b, end), b.kinds) is not Kind.INTEGER for end in ends):
             raise ModelError(
                 "the number of loop turns must be a whole number, but it is continuous",
-                "Round it with `int`, or loop to a fixed bound and guard the body with `if i < n:`.",
+                "Round it with `int`, or loop to a fixed bound and test `if i < n:` inside.",
             )
         if isinstance(self.step, Random) or not self.step:
             raise ModelError("the step of a range must be fixed, and not 0", "Use a `while` loop.")

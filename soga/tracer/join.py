@@ -145,7 +145,7 @@ class Join:
 
     def _array(self, waiting: Array, current: Array) -> Array:
         joined = np.empty(current.shape, object)
-        joined.flat = self._items(waiting.ravel().tolist(), current.ravel().tolist())
+        joined.flat[:] = self._items(waiting.ravel().tolist(), current.ravel().tolist())
         return joined
 
 

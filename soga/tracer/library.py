@@ -214,8 +214,13 @@ def _where(tracer: Tracer, *operands: Any) -> Any:
             "Give it all three arguments.",
         )
     arrays = [objects(operand) for operand in operands]
-    pick = lambda condition, *arms: _either(tracer, tracer.truth(condition), *arms)  # noqa: E731
-    return wrapped(each(pick, broadcasting.broadcast_shape(*arrays), *arrays))
+    return wrapped(
+        each(
+            lambda condition, *arms: _either(tracer, tracer.truth(condition), *arms),
+            broadcasting.broadcast_shape(*arrays),
+            *arrays,
+        )
+    )
 
 
 def _clip(tracer: Tracer, value: Any, a_min: Any = None, a_max: Any = None) -> Any:
@@ -336,7 +341,7 @@ def is_distribution_method(function: Any) -> bool:
 
 @lru_cache(maxsize=256)
 def as_ufunc(method: Any, keywords: tuple[str, ...]) -> Any:
-    """Such a method with its keyword arguments last. Equal calls share one, and so can be stacked."""
+    """Such a method with its keyword arguments last. Equal calls share one, so rows can stack."""
 
     def function(*values: Any) -> Any:
         count = len(values) - len(keywords)

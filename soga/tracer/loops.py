@@ -118,7 +118,9 @@ def _while(node: ast.While, body: Run, context: Context) -> Run:
             tracer.turn(_WHILE_TURNS)
             holds = tracer.truth(test(frame))
             if type(holds) is Condition:
-                control.divert(tracer, conditions.negation(holds), lambda: None, finished)
+                control.divert(
+                    tracer, conditions.negation(holds), lambda: None, finished, ("false", "true")
+                )
             elif not holds:
                 return None
             if random_turns >= tracer.unroll:

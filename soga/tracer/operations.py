@@ -11,7 +11,7 @@ import numpy as np
 
 from soga.distributions.parameters import is_missing, to_numbers
 from soga.errors import ModelError
-from soga.forms import ABOVE_ZERO, AT_ZERO, Region
+from soga.forms import ABOVE_ZERO, AT_ZERO, ZERO, Region
 from soga.tracer import broadcasting, choices, conditions, control, functions
 from soga.tracer.arrays import RandomArray, each, is_array, objects, ragged, wrapped
 from soga.tracer.heap import is_record
@@ -121,8 +121,7 @@ def distribute(tracer: Tracer, function: Callable[..., Any], *values: Any) -> An
         return choices.tabulate(tracer.builder, function, *values)
     return control.cases(
         tracer,
-        choice.index,
-        choice.values,
+        choice,
         lambda value: function(*values[:place], value, *values[place + 1 :]),
     )
 
@@ -173,8 +172,7 @@ def contains(tracer: Tracer, container: Any, item: Any) -> Any:
     """`item in container`."""
     b = tracer.builder
     if type(container) is Choice:
-        run = lambda value: contains(tracer, value, item)  # noqa: E731
-        return control.cases(tracer, container.index, container.values, run)
+        return control.cases(tracer, container, lambda value: contains(tracer, value, item))
     keys = isinstance(container, Mapping | set | frozenset | str | range)
     if keys or not has_random(container):
         if not has_random(item):
@@ -236,11 +234,16 @@ def item(tracer: Tracer, container: Any, index: Any) -> Any:
             return tracer.call(container.__getitem__, (index,), {})
         return tracer.resolved(container[index])
     if type(index) is slice:
-        read = lambda whole, *ends: item(tracer, whole, slice(*ends))  # noqa: E731
-        return choices.tabulate(b, read, container, index.start, index.stop, index.step)
+        return choices.tabulate(
+            b,
+            lambda whole, *ends: item(tracer, whole, slice(*ends)),
+            container,
+            index.start,
+            index.stop,
+            index.step,
+        )
     if type(container) is Choice and any(tracer.is_ragged(v) for v in container.values):
-        run = lambda value: item(tracer, value, index)  # noqa: E731
-        return control.cases(tracer, container.index, container.values, run)
+        return control.cases(tracer, container, lambda value: item(tracer, value, index))
     _check_range(tracer, container, index)
     if type(container) is Choice:
         return choices.tabulate(b, lambda whole, i: item(tracer, whole, i), container, index)
@@ -301,16 +304,14 @@ def _ragged_item(tracer: Tracer, items: list[Any], index: Any) -> Any:
 def store(tracer: Tracer, container: Any, index: Any, value: Any) -> None:
     """`container[index] = value`."""
     if type(container) is Choice:
-        run = lambda whole: store(tracer, whole, index, value)  # noqa: E731
-        control.cases(tracer, container.index, container.values, run)
+        control.cases(tracer, container, lambda whole: store(tracer, whole, index, value))
     elif _is_random_index(index):
         _check_range(tracer, container, index)
         keys = choices.tabulate(tracer.builder, lambda key: (key,), index)
-        run = lambda key: store(tracer, container, _position(container, key[0]), value)  # noqa: E731
-        if type(keys) is Choice:
-            control.cases(tracer, keys.index, keys.values, run)
-        else:
-            run(keys)
+        keys = keys if type(keys) is Choice else Choice(ZERO, [keys])
+        control.cases(
+            tracer, keys, lambda key: store(tracer, container, _position(container, key[0]), value)
+        )
     elif tracer.is_ragged(container):
         raise ragged("assign to its items")
     else:
@@ -330,8 +331,7 @@ def store(tracer: Tracer, container: Any, index: Any, value: Any) -> None:
 def attribute(tracer: Tracer, target: Any, name: str) -> Any:
     """`target.name`."""
     if type(target) is Choice:
-        run = lambda value: attribute(tracer, value, name)  # noqa: E731
-        return control.cases(tracer, target.index, target.values, run)
+        return control.cases(tracer, target, lambda value: attribute(tracer, value, name))
     if isinstance(target, Random) and not hasattr(target, name):
         target = tracer.priors.source(target)
     getter = getattr(type(target), name, None)
@@ -344,8 +344,7 @@ def attribute(tracer: Tracer, target: Any, name: str) -> Any:
 def set_attribute(tracer: Tracer, target: Any, name: str, value: Any) -> None:
     """`target.name = value`."""
     if type(target) is Choice:
-        run = lambda whole: set_attribute(tracer, whole, name, value)  # noqa: E731
-        control.cases(tracer, target.index, target.values, run)
+        control.cases(tracer, target, lambda whole: set_attribute(tracer, whole, name, value))
     elif type(setter := getattr(type(target), name, None)) is property and setter.fset:
         tracer.call(setter.fset, (target, value), {})
     else:

@@ -49,7 +49,8 @@ class Priors:
         b, part = self.builder, inferred.parts[variable]
         if id(part) not in self._variables:
             outs = []
-            for means, spread in zip(part.means.T, part.factors.any(axis=2).T, strict=True):
+            for column, means in enumerate(part.means.T):
+                spread = np.asarray(part.factors[:, column].any(axis=1))
                 if spread.any():
                     outs.append(b.variable(Kind.DENSITY if spread.all() else Kind.MIXED))
                 else:

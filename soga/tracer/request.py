@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from types import FunctionType
 from typing import Any, NamedTuple
 
 from soga.options import Options
@@ -11,7 +10,7 @@ from soga.options import Options
 class Request(NamedTuple):
     """One call of a model. `text` is that of its file, as it was when the model was made."""
 
-    function: FunctionType
+    function: Any
     text: str
     args: tuple[Any, ...]
     kwargs: dict[str, Any]

@@ -71,7 +71,7 @@ def parameter(tracer: Tracer, name: str, value: Any, domain: Domain) -> Any:
         return domain.checked(name, value)
     if type(value) is Choice:
         check = partial(parameter, tracer, name, domain=domain)
-        return control.cases(tracer, value.index, value.values, check)
+        return control.cases(tracer, value, check)
     if isinstance(value, NUMERIC):
         value = conditions.as_number(tracer.builder, value)
         if type(value) is not Scalar:
@@ -170,7 +170,7 @@ def categorical(tracer: Tracer, name: str, probabilities: Any, size: Any) -> Any
             return draw(tracer, families.tabulated(table), (0.0, 1.0, row), size, None)
     if type(probabilities) is Choice:
         run = partial(categorical, tracer, name, size=size)
-        return control.cases(tracer, probabilities.index, probabilities.values, run)
+        return control.cases(tracer, probabilities, run)
     if not has_random(probabilities):
         return Handler.categorical(tracer, name, probabilities, size)
     items = objects(parameter(tracer, name, probabilities, PROBABILITY))

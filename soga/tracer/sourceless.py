@@ -41,7 +41,7 @@ class _Conversion(type):
         return isinstance(value, cls.original)
 
 
-_CONVERSIONS = {
+_CONVERSIONS: dict[type, type] = {
     kind: _Conversion(kind.__name__, (), {"original": kind, "dtype": np.dtype(kind)})
     for kind in (int, float, bool)
 }
@@ -113,8 +113,12 @@ def _routed(value: Any) -> Any:
 
 class _Globals(dict[str, Any]):
     def __init__(self, real: dict[str, Any]) -> None:
-        importer = lambda *args, **kwargs: _Module(__import__(*args, **kwargs))  # noqa: E731
-        super().__init__(__builtins__={**vars(builtins), "__import__": importer})
+        super().__init__(
+            __builtins__={
+                **vars(builtins),
+                "__import__": lambda *args, **kwargs: _Module(__import__(*args, **kwargs)),
+            }
+        )
         self.real = real
 
     def __missing__(self, name: str) -> Any:
@@ -167,10 +171,15 @@ def run_without_source(
 
     shared = [real[name] for name in code.co_names if name in real]
     states = _random_states() if keep_locals else None
-    with tracer.entering(code):
-        value = replay(
-            tracer, run, [*args, *kwargs.values(), *shared, *(function.__closure__ or ())]
-        )
+    flow, tracer.flow, start = tracer.flow, None, len(b.graph.nodes)
+    try:
+        with tracer.entering(code):
+            changed = [*args, *kwargs.values(), *shared, *(function.__closure__ or ())]
+            value = replay(tracer, run, changed)
+    finally:
+        tracer.flow = flow
+    if flow is not None:
+        flow.follow(b.graph.nodes[start:])
     if keep_locals and states != _random_states():
         tracer.warn_of_sampling("a random number generator")
     return value, [texts for at in sorted(returns) if (texts := bytecode.returned(code, at))]

@@ -18,6 +18,8 @@ from soga.tracer.syntax import binder, local_names, own_nodes, parameter_names
 from soga.tracer.values import Choice, Condition
 
 Assigner = Callable[[Frame, Any], None]
+_COMPOUND = (ast.For, ast.While, ast.With, ast.FunctionDef, ast.If, ast.Match, ast.Assert)
+"""These are not recorded when they end: their parts are."""
 
 
 def function(node: ast.FunctionDef | ast.Lambda, outer: Context) -> Compiled:
@@ -62,7 +64,7 @@ def block(nodes: list[ast.stmt], context: Context) -> Run:
     for node in nodes:
         if not (isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)):
             site = context.site(node)
-            shown = not isinstance(node, ast.For | ast.While | ast.With | ast.FunctionDef)
+            shown = not isinstance(node, _COMPOUND)
             steps.append((site, _statement(node, context._replace(statement=site)), shown))
 
     def run(frame: Frame) -> Any:
@@ -71,10 +73,10 @@ def block(nodes: list[ast.stmt], context: Context) -> Run:
         for site, statement, shown in steps:
             builder.site = site
             outcome = statement(frame)
-            if tracer.steps is not None and shown and outcome is not ENDED:
-                tracer.record(site, frame)
             if outcome is ENDED:
                 return ENDED
+            if tracer.records and shown:
+                tracer.record(site, frame)
         return None
 
     return run
@@ -89,8 +91,7 @@ def _statement(node: ast.stmt, context: Context) -> Run:
         case ast.AugAssign():
             return _augmented(node, context)
         case ast.Expr(value):
-            run = expressions.expression(value, context)
-            return lambda frame: (run(frame), None)[1]
+            return expressions.expression(value, context)
         case ast.If(test, body, orelse):
             holds = expressions.expression(test, context)
             return _if(holds, block(body, context), block(orelse, context))
@@ -110,16 +111,16 @@ def _statement(node: ast.stmt, context: Context) -> Run:
         case ast.With():
             return _with(node.items, block(node.body, context), context)
         case ast.Assert(test, message):
-            error = expressions.expression(message or ast.Constant(ast.unparse(test)), context)
-            fail = _raise(lambda frame: AssertionError(error(frame)))
+            text = expressions.expression(message or ast.Constant(ast.unparse(test)), context)
+            fail = _raise(lambda frame: AssertionError(text(frame)))
             return _if(expressions.expression(test, context), lambda frame: None, fail)
         case ast.Raise(error) if error is not None:
             return _raise(expressions.expression(error, context))
         case ast.Import() | ast.ImportFrom():
             return _import(node, context)
         case ast.Delete(targets):
-            runs = [_delete(t, context) for t in targets]
-            return lambda frame: ([run(frame) for run in runs], None)[1]
+            deletions = [_delete(t, context) for t in targets]
+            return lambda frame: ([delete(frame) for delete in deletions], None)[1]
         case ast.Pass() | ast.Global() | ast.Nonlocal() | ast.AnnAssign():
             return lambda frame: None
         case ast.Try() | ast.TryStar():
@@ -165,8 +166,13 @@ def _name(name: str, context: Context) -> Assigner:
 def _unpacking(elements: list[ast.expr], context: Context) -> Assigner:
     star = next((i for i, node in enumerate(elements) if isinstance(node, ast.Starred)), None)
     parts = [target(n.value if isinstance(n, ast.Starred) else n, context) for n in elements]
+    names = [n.id for n in elements if isinstance(n, ast.Name) and n.id in context.scopes[0]]
+    names *= len(names) == len(elements)
 
     def assign(frame: Frame, value: Any) -> None:
+        if type(value) is tuple and len(value) == len(parts) and names:
+            frame.scope.update(zip(names, value, strict=False))
+            return
         values = list(frame.tracer.iterate(value))
         if frame.tracer.is_ragged(values):
             raise ragged("unpack it")
@@ -199,8 +205,10 @@ def _augmented(node: ast.AugAssign, context: Context) -> Run:
 
     def updated(frame: Frame, old: Any, change: Any) -> Any:
         tracer = frame.tracer
+        if type(old) in expressions.QUICK and type(change) in expressions.QUICK:
+            return tracer.settled(plain(old, change))
         if type(old) is Choice and any(isinstance(v, list | np.ndarray) for v in old.values):
-            control.cases(tracer, old.index, old.values, lambda v: updated(frame, v, change))
+            control.cases(tracer, old, lambda v: updated(frame, v, change))
             return old
         if isinstance(old, list | set | dict):
             tracer.change(old)
@@ -238,10 +246,13 @@ def _augmented(node: ast.AugAssign, context: Context) -> Run:
 
 def _if(test: Run, body: Run, orelse: Run) -> Run:
     def run(frame: Frame) -> Any:
-        holds = frame.tracer.truth(test(frame))
+        tracer = frame.tracer
+        holds = tracer.truth(test(frame))
+        if tracer.records:
+            tracer.record(tracer.builder.site, frame, holds)
         if type(holds) is not Condition:
             return body(frame) if holds else orelse(frame)
-        return control.branch(frame.tracer, holds, lambda: body(frame), lambda: orelse(frame))
+        return control.branch(tracer, holds, lambda: body(frame), lambda: orelse(frame))
 
     return run
 
@@ -274,7 +285,7 @@ def _return(value: Run) -> Run:
         tracer = frame.tracer
         site = frame.returned = tracer.builder.site
         result = value(frame)
-        if tracer.steps is not None:
+        if tracer.records:
             tracer.record(site, frame)
         return frame.returns.arrive(result)
 
@@ -285,7 +296,8 @@ def _with(items: list[ast.withitem], body: Run, context: Context) -> Run:
     if not items:
         return body
     manager = expressions.expression(items[0].context_expr, context)
-    assign = items[0].optional_vars and target(items[0].optional_vars, context)
+    name = items[0].optional_vars
+    assign = None if name is None else target(name, context)
     inner = _with(items[1:], body, context)
 
     def run(frame: Frame) -> Any:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from soga.cfg import OBSERVATIONS, Abandon, Kind, Prior, Prune
-from soga.distributions.families import GAUSS, Continuous, Discrete
+from soga.distributions.families import Continuous, Discrete
 from soga.distributions.parameters import REAL, Domain
 from soga.errors import ModelError, Site, SogaError, over_limit
 from soga.forms import ABOVE_ZERO, Form
@@ -21,6 +21,7 @@ from soga.tracer import (
     bytecode,
     calls,
     choices,
+    conditions,
     control,
     iteration,
     library,
@@ -31,6 +32,7 @@ from soga.tracer import (
 )
 from soga.tracer.arrays import RandomArray
 from soga.tracer.builder import Builder, Path
+from soga.tracer.flow import Flow
 from soga.tracer.frames import Frame
 from soga.tracer.heap import Heap, Scope, owner, reachable
 from soga.tracer.priors import Priors
@@ -41,13 +43,20 @@ TAIL_PER_TURN = 2.5
 """Endless counts are cut where `exp(-this * unroll)` remains, so both deepen together."""
 
 
-class Step(NamedTuple):
+_FLOATS = (float, int, np.float64)
+_NOISE = Kind.NOISE
+
+
+class Moment(NamedTuple):
     """The state after one statement: how many nodes there were, the path, and the locals."""
 
     site: Site
     nodes: int
     guard: Form | None
     results: dict[str, Any]
+    depth: int
+    """How many random branches it lies in."""
+    splits: bool
 
 
 class Tracer(Handler):
@@ -67,7 +76,10 @@ class Tracer(Handler):
         self.observing = False
         self.ignores_observations = False
         self.vectorise = True
-        self.steps: list[Step] | None = None
+        self.moments: list[Moment] | None = None
+        self.flow: Flow | None = None
+        self.records = False
+        """Whether either of those is wanted."""
         self.arguments: Iterable[str] = ()
         self.advance: Callable[[int, int], None] = lambda done, total: None
         self.turns = 0
@@ -93,13 +105,17 @@ class Tracer(Handler):
         size: Any,
         components: int | None = None,
     ) -> Any:
-        if family is GAUSS and size is None and type(scale) is float and scale:
-            if type(location) is float:
-                return Scalar({self.builder.variable(Kind.NOISE): scale}, location)
-            if type(location) is Scalar:
-                terms = {**location.terms, self.builder.variable(Kind.NOISE): scale}
-                return Scalar(terms, location.const)
         return sampling.draw(self, family, (location, scale, *shapes), size, components)
+
+    def plain_gauss(self, mu: Any, sigma: Any) -> Scalar | None:
+        """The commonest draw, quickly: one Gaussian with a fixed, valid `sigma`. Else `None`."""
+        if type(sigma) not in _FLOATS or not 0 < sigma < math.inf:
+            return None
+        if type(mu) is Scalar and math.isfinite(mu.const):
+            return Scalar({**mu.terms, self.builder.variable(_NOISE): float(sigma)}, mu.const)
+        if type(mu) in _FLOATS and math.isfinite(mu):
+            return Scalar({self.builder.variable(_NOISE): float(sigma)}, float(mu))
+        return None
 
     def categorical(self, name: str, probabilities: Any, size: Any) -> Any:
         return sampling.categorical(self, name, probabilities, size)
@@ -108,10 +124,14 @@ class Tracer(Handler):
         return self.item(values, index)
 
     def observe(self, condition: Any) -> None:
+        if self.flow is not None:
+            self.flow.pending = "observe"
         if not self.ignores_observations:
             observations.observe(self, condition)
 
     def prune(self, size: int) -> None:
+        if self.flow is not None:
+            self.flow.pending = "prune"
         self.builder.add(Prune, (), size)
 
     @contextmanager
@@ -168,7 +188,7 @@ class Tracer(Handler):
     def settled(self, value: Any) -> Any:
         """A value about to be stored. A sum becomes one variable, so that its terms can die."""
         if type(value) is Scalar and len(value.terms) > 1:
-            return Scalar(self.builder.assign(value).terms)
+            return Scalar({self.builder.name(value): 1.0})
         return value
 
     @property
@@ -298,9 +318,14 @@ class Tracer(Handler):
     def is_observing_at(self, frame: FrameType) -> bool:
         return bytecode.calls_on_line(frame.f_code, frame.f_lasti, "observe")
 
-    def record(self, site: Site, frame: Frame) -> None:
-        """Keep the state after a statement of the model's own function."""
-        if self.steps is not None and len(self.stack) == 1:
+    def record(self, site: Site, frame: Frame, test: Any = None) -> None:
+        """Note a statement that has run, or the `test` of an `if` whose arms are yet to run."""
+        b, splits = self.builder, type(test) is Condition
+        if self.flow is not None and test is None:
+            self.flow.statement(site)
+        if self.moments is not None and len(self.stack) == 1:
+            if splits:
+                conditions.indicator(b, test)
             found = results.numeric_locals(self, frame.scope)
-            nodes = len(self.builder.graph.nodes)
-            self.steps.append(Step(site, nodes, self.builder.path.guard, found))
+            moment = Moment(site, len(b.graph.nodes), b.path.guard, found, b.path.depth, splits)
+            self.moments.append(moment)

@@ -1,0 +1,207 @@
+"""Plots of marginals, with matplotlib."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from soga.display.outline import outline, span
+from soga.errors import optional
+from soga.forms import Array, Bounds
+from soga.posterior import joint as joints
+from soga.posterior.marginal import Marginal
+from soga.posterior.posterior import Posterior
+
+_MAX_COMPONENTS = 200
+_MIN_TRAJECTORY = 12
+"""A shorter array is drawn as separate intervals, and not as a band."""
+_PRIOR = "0.55"
+
+
+def pyplot() -> Any:
+    return optional("matplotlib.pyplot", "Plotting", "matplotlib", "plot")
+
+
+def new_axes(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.5, 3), **options: Any
+) -> Any:
+    return pyplot().subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, **options
+    )[1]
+
+
+def _finish(ax: Any, x: str, y: str) -> Any:
+    """Label axes. A name with two dollar signs must not turn into mathematics."""
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_legend_handles_labels()[0]:
+        for entry in ax.legend(frameon=False).get_texts():
+            entry.set_parse_math(False)
+    return ax
+
+
+def _label_ticks(axis: Any, item: Marginal) -> None:
+    labels, own = item._result.labels, item._univariates[0]
+    if labels is not None:
+        axis.set_ticks(range(len(labels)), list(map(str, labels)), parse_math=False)
+    elif not len(own.weights) and len(own.points) <= 12 and not (own.points % 1).any():
+        axis.set_ticks(own.points)
+
+
+def draw(
+    ax: Any, item: Marginal, ends: Bounds, components: bool, color: Any, label: str | None
+) -> None:
+    """Draw a single value: its density as a curve, and its point masses as stems."""
+    x, density, points, masses = outline(item, ends)
+    (curve,) = ax.plot(
+        x, density, color=color, label=label, linestyle="--" if color == _PRIOR else "-"
+    )
+    color = curve.get_color()
+    ax.fill_between(x, density, color=color, alpha=0.15, linewidth=0)
+    if len(points):
+        ax.vlines(points, 0, masses, color=color, linewidth=2 if len(points) < 60 else 1)
+        ax.plot(
+            points, masses, "o", color=color, markersize=5 if len(points) < 60 else 0, clip_on=False
+        )
+    weights, means, deviations = item._mixtures[0]
+    if components and len(weights) > 1:
+        for c in np.argsort(-weights * (deviations > 0))[:_MAX_COMPONENTS]:
+            if deviations[c] > 0:
+                own = np.clip(means[c] + deviations[c] * np.linspace(-4, 4, 61), *ends)
+                heights = weights[c] * stats.norm.pdf(own, means[c], deviations[c])
+                ax.plot(own, heights, color=color, linewidth=0.7, alpha=0.7)
+
+
+def marginal(
+    item: Marginal,
+    ax: Any = None,
+    *,
+    components: bool = False,
+    prior: Marginal | Posterior | None = None,
+    confidence: float = 0.95,
+    x: Any = None,
+    color: Any = None,
+    label: str | None = None,
+) -> Any:
+    ax = new_axes()[0, 0] if ax is None else ax
+    prior = prior[item.name] if isinstance(prior, Posterior) else prior
+    label = label or (None if prior is None else "posterior")
+    if item.shape:
+        if prior is not None:
+            _band(ax, prior, x, confidence, _PRIOR, "prior")
+        _band(ax, item, x, confidence, color, label)
+        ax.margins(y=0.15)  # Room for the legend.
+        return _finish(ax, "index" if x is None else ax.get_xlabel(), item.name)
+    low, high = ends = span(item)
+    if prior is not None:
+        wide, reach = span(prior), 2 * (high - low)
+        ends = max(min(low, wide[0]), low - reach), min(max(high, wide[1]), high + reach)
+        draw(ax, prior, ends, False, _PRIOR, "prior")
+    draw(ax, item, ends, components, color, label)
+    ax.update_datalim([(ends[0], 0), (ends[1], 0)])
+    ax.autoscale()
+    ax.set_ylim(bottom=0, auto=None)
+    _label_ticks(ax.xaxis, item)
+    own = item._univariates[0]
+    heights = ["density"] * bool(len(own.weights)) + ["probability"] * bool(len(own.points))
+    return _finish(ax, item.name, " or ".join(heights))
+
+
+def _band(
+    ax: Any, item: Marginal, x: Any, confidence: float, color: Any, label: str | None
+) -> None:
+    """The median of each item of an array, and its central interval. Columns are drawn apart."""
+    middle, low, high = (
+        np.reshape(v, (len(item), -1)) for v in (item.median(), *item.interval(confidence))
+    )
+    places = np.arange(len(item)) if x is None else x
+    if len(places) != len(item):
+        raise ValueError(f"x has {len(places)} entries, but `{item.name}` has {len(item)}")
+    for column in range(middle.shape[1]):
+        name = label or f"median and {100 * confidence:g}% interval"
+        name = name if middle.shape[1] == 1 else f"{label or 'column'} {column}"
+        joined = len(item) >= _MIN_TRAJECTORY
+        (line,) = ax.plot(
+            places, middle[:, column], "-" if joined else "o", color=color, label=name
+        )
+        ends = places, low[:, column], high[:, column]
+        if joined:
+            ax.fill_between(*ends, color=line.get_color(), alpha=0.25, linewidth=0)
+        else:
+            ax.vlines(*ends, color=line.get_color())
+            if x is None:
+                ax.set_xticks(places)
+
+
+def _together(first: Marginal, second: Marginal, ax: Any, color: Any = "C0") -> Any:
+    """Two values: regions that hold 50%, 80% and 95% of the density, and point masses as discs."""
+    ax = new_axes(size=(4.6, 4))[0, 0] if ax is None else ax
+    block = joints.mixture(first._inferred, first._result.forms + second._result.forms)
+    weights, spans = np.exp(block.log_weights), np.array([span(first), span(second)])
+    is_point = ~block.factors.any(axis=(1, 2))
+    ax.scatter(*block.means[is_point].T, s=600 * weights[is_point], color=color, zorder=3)
+    smooth = np.argsort(-weights * ~is_point)[: min((~is_point).sum(), 2000)]
+    if len(smooth):
+        axes = [np.linspace(low, high, 160) for low, high in spans]
+        # A little blur, so that a component that is only a line can be seen.
+        blur = np.diag((np.ptp(spans, axis=1) / 160) ** 2)
+        covariances = block.factors[smooth] @ block.factors[smooth].swapaxes(1, 2) + blur
+        density = _density(axes, weights[smooth], block.means[smooth], covariances)
+        heights = np.sort(density, axis=None)[::-1]
+        levels = np.unique(
+            heights[np.searchsorted(np.cumsum(heights), np.array([0.5, 0.8, 0.95]) * heights.sum())]
+        )
+        for level in levels:
+            ax.contourf(*axes, density, [level, 2 * heights[0]], colors=[color], alpha=0.25)
+        ax.contour(*axes, density, levels, colors=[color], linewidths=0.8)
+    ax.set(xlim=spans[0], ylim=spans[1])
+    _label_ticks(ax.xaxis, first)
+    _label_ticks(ax.yaxis, second)
+    return _finish(ax, first.name, second.name)
+
+
+def _density(axes: list[Array], weights: Array, means: Array, covariances: Array) -> Array:
+    density = np.zeros((len(axes[1]), len(axes[0])))
+    heights = weights / np.sqrt(np.linalg.det(covariances))
+    for height, mean, ((a, b), (_, c)) in zip(
+        heights, means, np.linalg.inv(covariances), strict=True
+    ):
+        x, y = axes[0] - mean[0], axes[1][:, None] - mean[1]
+        density += height * np.exp(-0.5 * (a * x * x + 2 * b * x * y + c * y * y))
+    return density
+
+
+def posterior(
+    post: Posterior, names: Sequence[str | Marginal], ax: Any, joint: bool = False, **options: Any
+) -> Any:
+    items = [name if isinstance(name, Marginal) else post[name] for name in names or post.names]
+    if joint:
+        if len(items) != 2 or any(
+            item.shape or item._inferred is not post._inferred for item in items
+        ):
+            raise ValueError(
+                'a joint plot needs two single results, as in `post.plot("a", "b", joint=True)`'
+            )
+        return _together(items[0], items[1], ax, **options)
+    if not items:
+        raise ValueError("this posterior has no results to plot")
+    if ax is None:
+        columns = min(len(items), 3)
+        rows = -(-len(items) // columns)
+        ax = new_axes(
+            rows, columns, (5.5, 3) if len(items) == 1 else (3.3 * columns, 2.6 * rows)
+        ).ravel()
+        for spare in ax[len(items) :]:
+            spare.remove()
+        ax = ax[: len(items)]
+    axes = np.ravel(ax)
+    if len(axes) not in (1, len(items)):
+        raise ValueError(f"{len(items)} plots need one axes or {len(items)}, but got {len(axes)}")
+    for item, own in zip(items, np.broadcast_to(axes, len(items)), strict=True):
+        named: dict[str, Any] = {"label": item.name} if len(axes) < len(items) else {}
+        marginal(item, own, **named | options)
+    return axes[0] if len(axes) == 1 else axes

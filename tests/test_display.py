@@ -1,0 +1,151 @@
+"""Graphs, steps, HTML and plots."""
+
+import sys
+from xml.etree import ElementTree
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from scipy import stats
+
+import soga
+from examples import data, paper_models, statistical_models
+from tests.support import exactly, only, program
+
+HOSTILE = '<script>"&amp;\\n$\\nosuchcommand{$</script>'
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def test_the_graph_has_the_papers_nodes_and_edges():
+    graph = program(
+        "x = gauss(0, 1)\nif x > 0:\n    x += 1\nelse:\n    observe(x > -1)\nprune(1)\nreturn x"
+    ).cfg()
+    kinds = ["entry", "state", "test", "state", "observe", "prune", "exit"]
+    assert [(node.kind, node.line) for node in graph.nodes] == list(
+        zip(kinds, [1, 2, 3, 4, 6, 7, 8], strict=True)
+    )
+    assert sorted(graph.edges) == [
+        (0, 1, ""),
+        (1, 2, ""),
+        (2, 3, "true"),
+        (2, 4, "false"),
+        (3, 5, ""),
+        (4, 5, ""),
+        (5, 6, ""),
+    ]
+
+
+def test_a_long_loop_is_folded():
+    graph = statistical_models.outlier_filter.cfg(data.walk(500))
+    assert len(graph.nodes) == 2003
+    assert graph.to_svg().count("<rect") == graph.to_dot().count("fillcolor") == 7
+    assert "500 times" in graph.to_svg()
+
+
+def test_a_model_without_source_still_has_a_graph():
+    scope = {}
+    exec(
+        (
+            "import soga\n@soga.model\ndef m():\n    x = soga.gauss(0, 1)\n"
+            "    soga.observe(x > 0)\n    return x"
+        ),
+        scope,
+    )
+    assert [node.kind for node in scope["m"].cfg().nodes] == ["entry", "observe", "exit"]
+    with pytest.raises(soga.ModelError, match="cannot be read"):
+        scope["m"].steps()
+
+
+def test_names_and_source_stay_text():
+    model = program(
+        (
+            'x = gauss(0, 1)  # <b>"$\\\nobserve(x > 0)  # <b>\n'
+            "return {name: x, 'label': name if x > 1 else 'b'}"
+        ),
+        name=HOSTILE,
+    )
+    post = model.posterior()
+    for markup in (
+        post._repr_html_(),
+        post[HOSTILE]._repr_html_(),
+        model._repr_html_(),
+        model.cfg()._repr_svg_(),
+    ):
+        tree = ElementTree.fromstring(markup)
+        assert not {"script", "b"} & {element.tag.rpartition("}")[2] for element in tree.iter()}
+    assert HOSTILE in "".join(ElementTree.fromstring(post._repr_html_()).itertext())
+    assert r'# <b>\"$\\"' in model.cfg().to_dot()
+    axes = post.plot(label=HOSTILE)
+    axes[0].figure.canvas.draw()
+    assert axes[0].get_xlabel() == HOSTILE
+
+
+def test_html_has_a_picture_of_each_marginal_and_the_verdict():
+    html = program("return gauss(0, 1), randint(1, 6), 3").posterior()._repr_html_()
+    assert html.count("<svg") == 3
+    assert "Exact" in html
+
+
+def test_steps_give_the_distribution_after_each_statement():
+    body = "x = gauss(0, 1)\nif bernoulli(0.25):\n    x += 4\nobserve(gauss(x, 1) == 2)\nreturn x"
+    steps = program(body).steps()
+    assert [(step.line, step.source) for step in steps] == [
+        (i, t.strip()) for i, t in enumerate(body.splitlines(), 2)
+    ]
+    assert [step.posterior["x"].mean() for step in steps] == exactly([0, 0, 4, 1.5, 1.5])
+
+
+def test_a_step_that_no_path_reaches_has_no_posterior():
+    steps = program("d = randint(1, 3)\nif d * d == 5:\n    d = 0\nreturn d").steps()
+    assert [step.posterior is None for step in steps] == [False, False, True, False]
+    assert steps.plot().shape == (4, 2)
+
+
+def test_the_strip_shows_splits_merges_and_approximations():
+    axes = paper_models.running_example.options(order=2).steps().plot()
+    notes = [" ".join(text.get_text() for text in row[0].texts) for row in axes]
+    assert "splits" in notes[1]
+    assert "truncated a Gaussian" in notes[1]
+    assert "merge" in notes[4]
+
+
+def test_a_plot_has_the_curve_and_the_stems():
+    x = only(program("return 0 if bernoulli(0.3) else gauss(2, 1)").posterior())
+    _, given = plt.subplots()
+    assert x.plot(given) is given
+    curve, stems = given.lines
+    assert curve.get_ydata() == exactly(0.7 * stats.norm.pdf(curve.get_xdata(), 2))
+    assert stems.get_xydata().tolist() == [[0, exactly(0.3)]]
+
+
+def test_a_plot_can_add_components_and_the_prior():
+    model = program("x = gm([0.5, 0.5], [-2, 2], [1, 1])\nobserve(gauss(x, 2) == 1)\nreturn x")
+    ax = model.posterior().plot(components=True, prior=model.prior())
+    assert len(ax.lines) == 4
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["prior", "posterior"]
+
+
+def test_a_joint_plot_outlines_the_right_region():
+    post = program("a = gauss(0, 1)\nb = gauss(5, 2)\nreturn a, b").posterior()
+    outer = post.plot("a", "b", joint=True).collections[-1].get_paths()[0].vertices
+    assert np.hypot(*((outer - [0, 5]) / [1, 2]).T) == pytest.approx(
+        stats.chi(2).ppf(0.95), rel=0.01
+    )
+
+
+def test_a_trajectory_has_a_credible_band():
+    ax = only(program("return np.cumsum(gauss(0, 1, size=25))").posterior()).plot(confidence=0.9)
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(
+        5 * stats.norm.ppf(0.95)
+    )
+
+
+def test_without_the_extra_the_error_gives_the_install_line(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"pip install matplotlib[\s\S]*soga\[plot\]"):
+        program("return gauss(0, 1)").posterior().plot()
