@@ -414,9 +414,7 @@ SHAPES = {
     "return max(gauss(0, 1), gauss(0, 1))": stats.skewnorm(1),
     "return gauss(0, 1) ** 2 + gauss(0, 1) ** 2": stats.chi2(2),
     (
-        "t = uniform(0, 1)\n"
-        "observe(bernoulli(t, size=1000) == np.arange(1000) % 400 // 399 + (np.arange(1000) == 0))\n"
-        "return t"
+        "t = uniform(0, 1)\nobserve(bernoulli(t, size=1000) == (np.arange(1000) < 3))\nreturn t"
     ): stats.beta(4, 998),
 }
 

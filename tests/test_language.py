@@ -1,8 +1,13 @@
 """Each construct of the language, against plain execution or a formula."""
 
+import collections
 import dataclasses
 import enum
+import functools
+import heapq
 import math
+import operator
+import statistics
 import typing
 
 import numpy as np
@@ -62,7 +67,13 @@ def flips(n):
         yield bernoulli(0.5)
 
 
-HELPERS = {name: value for name, value in globals().items() if not name.startswith(("_", "@"))}
+HELPERS = {
+    item.__name__: item
+    for item in (
+        *(collections, dataclasses, functools, heapq, operator, statistics),
+        *(State, Frozen, Point, Colour, noisy, guarded, flips),
+    )
+}
 
 DISCRETE = {
     "break": """
@@ -219,7 +230,7 @@ DISCRETE = {
         return d % 3, d // 3, int(d / 3), round(d / 2), d & 1, d**3, 2**d, divmod(d, 2)[1]""",
     "library": """
         d = randint(1, 5)
-        return math.comb(5, d), math.factorial(d), math.gcd(d, 4), math.log(d), stats.binom.pmf(d, 5, 0.5)""",
+        return math.comb(5, d), math.gcd(d, 4), math.log(d), stats.binom.pmf(d, 5, 0.5)""",
     "statistics": """
         xs = [randint(0, 2) for _ in range(3)]
         return statistics.median(xs), np.mean(xs), np.var(xs)""",

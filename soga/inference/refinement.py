@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from soga.cfg import Assign, Graph, Linear, Node, Observe, Require, Select
+from soga.cfg import Assign, Graph, Linear, Node, Observe, Pin, Require, Select
 from soga.errors import LimitError, Site, ZeroEvidenceError
 from soga.inference.summary import Summary
 from soga.options import Options
@@ -97,20 +98,15 @@ class Refiner:
 
     def _settling(self, graph: Graph, mesh: Mesh, limit: float) -> Iterator[Outcome]:
         """The passes of one level, until its knots stay as they are."""
-        previous = None
-        for _ in range(_MAX_PASSES):
+        for count in range(_MAX_PASSES):
             outcome = self._pass(graph, mesh, limit - self.spent)
             yield outcome
             if not mesh.unsettled:
                 return
-            if outcome.run.heavy_tails:
-                # Knots would chase an infinite variance for ever, even if no result inherits it.
-                summary = Summary.of(outcome)
-                if mesh.diverges(outcome.run.heavy_tails):
+            if count > 1 and outcome.run.heavy_tails:
+                if _diverges(outcome):
                     return
-                if previous is not None and summary.distance(previous) < mesh.tolerance / 2:
-                    mesh.follows_variance = False
-                previous = summary
+                mesh.follows_variance = False  # No result inherits the infinite variance.
 
     def _size(self, graph: Graph, level: int) -> int:
         """Long programs keep fewer components, so that two levels fit in the budget."""
@@ -124,60 +120,51 @@ class Refiner:
     def _refined(self, graph: Graph) -> Estimate | None:
         """The best estimate for one graph, or `None` if even its first pass costs too much."""
         mesh, tolerance = Mesh(self.options.tolerance), self.options.tolerance
-        search = sliced(replace(graph, results={})) if _has_lattice(graph) else None
         best: Estimate | None = None
         previous: Summary | None = None
         was_settled = False
         floor = 2500.0 * len(graph.nodes) + 40 * sum(map(_rows, graph.nodes))
-        try:
+        with suppress(OutOfWork):
             for level in range(_MAX_LEVEL + 1):
                 # Two levels are needed for any estimate, so they may overspend a little.
-                limit = max(self.budget, floor) * (level + 2 if level < 2 else 1)
-                if search is not None and level == 0:
-                    for _ in range(_MAX_SEARCH):
-                        self._pass(search, mesh, limit - self.spent)
-                        if not any(key in mesh.lattices for key in mesh.unsettled):
-                            break
+                limit = max(self.budget, floor) * (level + 1.5 if level < 2 else 1)
+                if level == 0 and any(type(node) is Pin for node in graph.nodes):
+                    self._search(graph, mesh, limit)
                 for outcome in self._settling(graph, mesh, limit):
-                    if level == 0:
-                        best = _unbounded(outcome)
-                    elif (
-                        previous is not None
-                        and was_settled
-                        and _agree(outcome, previous, tolerance)
-                    ):
-                        # The stricter level would add knots, but has shown that none are needed.
-                        mesh.unsettled = [key for key in mesh.unsettled if key in mesh.lattices]
-                was_settled = not mesh.unsettled
-                if diverging := mesh.diverges(outcome.run.heavy_tails):
-                    return Estimate(outcome, math.inf, diverging)
-                if not (mesh.knots or mesh.lattices or outcome.run.reduced):
-                    return _estimate(outcome, mesh, 0.0)
-                summary = Summary.of(outcome)
-                if previous is not None:
-                    change = summary.distance(previous)
-                    best = _estimate(outcome, mesh, change)
-                    hidden = best.error - change
+                    if not (mesh.knots or mesh.lattices or outcome.run.reduced):
+                        return _estimate(outcome, mesh, 0.0)
+                    summary, best, agrees = Summary.of(outcome), _unbounded(outcome), False
+                    if previous is not None:
+                        change = summary.distance(previous)
+                        evidence = abs(summary.log_evidence - previous.log_evidence)
+                        agrees = max(change, evidence / 2) < tolerance / 2
+                        if agrees and was_settled:
+                            # This level would add knots, but has shown that none are needed.
+                            mesh.unsettled = [key for key in mesh.unsettled if key in mesh.lattices]
+                        best = _estimate(outcome, mesh, change)
+                if _diverges(outcome):
+                    return Estimate(outcome, math.inf, outcome.run.heavy_tails)
+                if previous is not None and best is not None:
+                    done = agrees and (best.error - change < tolerance / 2 or level > 2)
                     capped = self.options.max_components and not (mesh.knots or mesh.lattices)
-                    settled = _agree(outcome, previous, tolerance) and (
-                        hidden < tolerance / 2 or level > 2
-                    )
-                    if settled or capped or (mesh.unsettled and level > 1):
+                    if done or capped or (mesh.unsettled and level > 1):
                         break
-                previous = summary
+                previous, was_settled = summary, not mesh.unsettled
                 mesh.deepen()
-        except OutOfWork:
-            pass
         return best
 
+    def _search(self, graph: Graph, mesh: Mesh, limit: float) -> None:
+        """Move the lattices onto the posterior. That needs the observations, and no results."""
+        observations = sliced(replace(graph, results={}))
+        for _ in range(_MAX_SEARCH):
+            self._pass(observations, mesh, limit - self.spent)
+            if not any(key in mesh.lattices for key in mesh.unsettled):
+                return
 
-def _agree(outcome: Outcome, previous: Summary, tolerance: float) -> bool:
-    evidence = abs(outcome.log_evidence - previous.log_evidence)
-    return evidence < tolerance and Summary.of(outcome).distance(previous) < tolerance / 2
 
-
-def _has_lattice(graph: Graph) -> bool:
-    return any(hasattr(node, "pin") for node in graph.nodes)
+def _diverges(outcome: Outcome) -> bool:
+    """Whether a draw with no variance leaves a result with none."""
+    return bool(outcome.run.heavy_tails) and Summary.of(outcome).far_share > 0.01
 
 
 def _rows(node: Node) -> int:

@@ -15,6 +15,8 @@ class Summary(NamedTuple):
     means: Array
     deviations: Array
     log_evidence: float
+    far_share: float
+    """The largest share of a variance that is owed to components of all but no weight."""
 
     @staticmethod
     def of(outcome: Outcome) -> Summary:
@@ -22,16 +24,17 @@ class Summary(NamedTuple):
         moments = []
         for result in outcome.run.graph.results.values():
             for form in result.forms:
-                mean, variance = form.const, 0.0
+                mean, variance, far = form.const, 0.0, 0.0
                 for part in {id(outcome.parts[v]): outcome.parts[v] for v in form.terms}.values():
                     means, rows = part.projected(form)
                     weights = np.exp(part.log_weights)
                     centre = weights @ means
                     mean += centre
-                    variance += weights @ ((means - centre) ** 2 + norms(rows) ** 2)
-                moments.append((mean, np.sqrt(min(variance, 1e300))))
-        means, deviations = np.array(moments).reshape(-1, 2).T
-        return Summary(means, deviations, outcome.log_evidence)
+                    squares = weights * ((means - centre) ** 2 + norms(rows) ** 2)
+                    variance, far = variance + squares.sum(), far + squares[weights < 1e-10].sum()
+                moments.append((mean, np.sqrt(variance), far / max(variance, 1e-300)))
+        means, deviations, shares = np.array(moments).reshape(-1, 3).T
+        return Summary(means, deviations, outcome.log_evidence, shares.max(initial=0.0))
 
     def distance(self, other: Summary) -> float:
         """The largest difference of a mean or a standard deviation, in standard deviations."""

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soga.cfg import Apply, Assign, Draw, Graph, Node, Product, Weigh
-from soga.distributions.families import Discrete
+from soga.cfg import Apply, Assign, Draw, Graph, Node, Observe, Product, Weigh
+from soga.distributions.families import GAUSS, Discrete
 from soga.forms import UNBOUNDED, Argument, Call, Expression, Form, affine, clip, leaves, rewritten
 from soga.passes.usage import changed, uses
 
@@ -74,6 +74,10 @@ class _Composer:
         graph = self.graph
         if not node.forms or any(form.is_array for form in node.forms):
             return node
+        if type(node) is Observe and not self.literal and self._has_curved_scale(node):
+            scale = _moved(Argument(0), float(node.spread), 0.0)
+            parameters = float(node.forms[0].const), scale
+            node = Weigh(node.site, node.guard, node.out, node.forms[1:], GAUSS, parameters)
         if type(node) is Weigh or (type(node) is Draw and isinstance(node.family, Discrete)):
             return self._with_links(node)
         if any(map(graph.is_discrete, node.forms)):
@@ -103,6 +107,12 @@ class _Composer:
         if depth < _MAX_DEPTH and len(leaves(expression)) <= _MAX_LEAVES:
             self.curves[node.out] = Curve(found[0].base, expression, depth)
         return Apply(node.site, node.guard, node.out, (found[0].base,), expression)
+
+    def _has_curved_scale(self, node: Observe) -> bool:
+        """Whether a datum tells only of its own noise scale, as in stochastic volatility."""
+        value, scale = node.forms
+        private = all(v in self.curves and self.count[v] == 1 for v in scale.terms)
+        return node.region.is_point and not value.terms and bool(scale.terms) and private
 
     def _bounds(self, form: Form) -> tuple[float, float]:
         if len(form.terms) > 1:

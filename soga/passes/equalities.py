@@ -63,6 +63,9 @@ def with_known_values(graph: Graph, literal: bool) -> Graph:
             fixed, other = sorted(node.forms, key=lambda form: len(form.terms))
             scaled = other.scaled(fixed.const) if fixed.const else ZERO
             node = Assign(node.site, node.guard, node.out, (scaled,))
+        if type(node) is Select and not node.forms[0].terms:
+            place = min(max(round(node.forms[0].const), 0), len(node.forms) - 2)
+            node = Assign(node.site, node.guard, node.out, (node.forms[1 + place],))
         nodes.append(node)
     return with_substituted_results(graph, nodes, known)
 

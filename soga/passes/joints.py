@@ -133,7 +133,8 @@ def _postponed(graph: Graph, nodes: list[Node], points: set[int]) -> list[Node]:
                 result.append(waiting.pop(0))
             waiting.append(node)
             continue
-        if not _is_gaussian(graph, node, points):
+        reads = any(_continuous(graph, form, points) for form in node.forms)
+        if reads and not _is_gaussian(graph, node, points):
             result += waiting
             waiting.clear()
         result.append(node)

@@ -95,6 +95,7 @@ def plan(graph: Graph) -> list[Roots]:
     observing: Counter[int] = Counter()
     hidden: list[tuple[int, Roots]] = []
     causes: set[int] = set()
+    seen: list[Roots] = []
     for node in nodes:
         related.join([*node.inputs(), *node.outputs()])
         observes = isinstance(node, Observe | Weigh)
@@ -108,7 +109,8 @@ def plan(graph: Graph) -> list[Roots]:
                 needs.append(options)
                 sharing.update(dict.fromkeys(Roots().union(*options), count))
         if observes:
-            observing.update(dict.fromkeys(sources.of(*node.forms), count))
+            seen.append(sources.of(*node.forms))
+            observing.update(dict.fromkeys(seen[-1], count))
             discrete = [
                 v
                 for v in node.inputs()
@@ -116,7 +118,7 @@ def plan(graph: Graph) -> list[Roots]:
             ]
             if discrete:
                 causes.update(discrete)
-                hidden.append((discrete[0], sources.of(*node.forms)))
+                hidden.append((discrete[0], seen[-1]))
     chosen: dict[int, Roots] = {}
 
     def add(roots: Roots, limit: int = MAX_DIMENSION) -> bool:
@@ -151,7 +153,17 @@ def plan(graph: Graph) -> list[Roots]:
         if type(node) is Draw and observing[node.out] > 2 and related.find(node.out) in chosen:
             if not node.inputs():
                 add(sources.of(Form({node.out: 1.0})), limit=4)
-    return [roots for part, roots in chosen.items() if part not in overflowing]
+    for part in overflowing:
+        # With a scale for each group, say, the groups are independent given what they share.
+        own = [
+            roots
+            for roots in seen
+            if roots and min(roots) >= 0 and related.find(min(roots)) == part
+        ]
+        counts = Counter(variable for roots in own for variable in roots)
+        hubs = Roots(v for v, count in counts.items() if count > max(len(own) / 2, MAX_DIMENSION))
+        chosen[part] = hubs if len(hubs) <= 3 else Roots()
+    return [roots for roots in chosen.values() if roots]
 
 
 @lru_cache(maxsize=256)

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 from soga.cfg import Apply, Draw, Graph, Kind, Product, Prune, Select, Test, Weigh
 from soga.passes import (
+    causes,
     conjugacy,
     curves,
+    endings,
     equalities,
     fusing,
     joints,
@@ -73,11 +75,16 @@ def planned(graph: Graph, literal: bool, passes: frozenset[str] = OPTIONAL) -> P
             graph = scheduling.scheduled(graph, literal)
         if "joint" in passes and not literal:
             graph = joints.jointly(graph, points)
+        if not literal and not present.isdisjoint((Draw, Apply, Product)):
+            graph = endings.unsplit(graph)
         return linear.fused_stretches(graph, len(graph.nodes)) if "linear" in passes else graph
 
     latticed = None
     if "lattice" in passes and not literal and max(graph.kinds, default=0) > Kind.DISCRETE:
         lattices = pinning.plan(graph)
         if lattices and (found := pinning.pinned(graph, lattices)):
-            latticed = pinning.released(finished(found.graph, found.points), found.pins)
+            summed = (
+                causes.summed_out(found.graph, found.points) if "rows" in passes else found.graph
+            )
+            latticed = pinning.released(finished(summed, found.points), found.pins)
     return Plan(lambda: finished(graph, set()), latticed)

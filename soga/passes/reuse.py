@@ -55,4 +55,4 @@ def _canonical(graph: Graph, node: Node) -> tuple[Hashable, float, float] | None
             return (Test, key, other, node.dense), -1.0, 1.0
         return (Test, key, region, node.dense), 1.0, 0.0
     label: Any = node.expression if type(node) is Apply else None
-    return (type(node), label, tuple([form.key() for form in node.forms])), 1.0, 0.0
+    return (node.__class__.__name__, label, tuple([form.key() for form in node.forms])), 1.0, 0.0

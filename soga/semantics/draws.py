@@ -126,7 +126,16 @@ def _continuous(run: Run, node: Draw, family: Continuous, block: Block) -> tuple
         rule = _slices(slices)
     else:
         rule = _smooth_pieces(run.mesh.knots_for(key, 0.0, 1.0, _SCORES).points.tobytes())
-    if any(np.ndim(shape) for shape in shapes):
+    whole = np.array(
+        np.broadcast_arrays(*family.moments(*family.clipped(shapes)), block.log_weights)
+    )
+    if slices == 1 and np.isfinite(whole).all():
+        kinds, means, deviations = (
+            np.arange(len(block)),
+            whole[0, :, None],
+            np.sqrt(whole[1, :, None]),
+        )
+    elif any(np.ndim(shape) for shape in shapes):
         table = np.column_stack(np.broadcast_arrays(*shapes))
         table, kinds = np.unique(table, axis=0, return_inverse=True)
         run.spend(len(table) * rule.nodes.size * 2)
@@ -134,7 +143,7 @@ def _continuous(run: Run, node: Draw, family: Continuous, block: Block) -> tuple
     else:
         kinds = np.zeros(len(block), np.intp)
         means, deviations = _fixed_moments(family, rule, *shapes)
-    if not np.isfinite(family.moments(*shapes)[1]).all():
+    if not np.isfinite(whole[1]).all():
         run.heavy_tails.append(node.site)
     size = len(rule.log_shares)
     parents, places = np.divmod(np.arange(len(block) * size), size)
@@ -149,6 +158,7 @@ def _continuous(run: Run, node: Draw, family: Continuous, block: Block) -> tuple
     if not slices and run.mesh is not None:
         scores = rule.moments(rule.nodes)[0][places]
         everyone = np.ones(len(block), bool)
+        run.narrow.update([node.out] * (not node.forms))
         block = run.mesh.mark(key, block, run.lineage, everyone, scores, (mean, deviation**2))
     return block, places
 

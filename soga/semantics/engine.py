@@ -8,7 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soga.cfg import OBSERVATIONS, Abandon, Assign, Factor, Graph, Node, Prune, Require, Select
+from soga.cfg import (
+    OBSERVATIONS,
+    Abandon,
+    Assign,
+    Factor,
+    Graph,
+    Linear,
+    Node,
+    Prune,
+    Require,
+    Select,
+)
 from soga.errors import Site, SogaError, ZeroEvidenceError
 from soga.options import DEFAULT_COMPONENTS
 from soga.semantics import rules
@@ -59,6 +70,11 @@ class Engine(Run):
         self.node, self.dying = node, dying
         if type(node) is Prune:
             inputs = [*inputs, *(v for v, (block,) in self._homes.items() if len(block) > 1)]
+        for site, skewed, error in self.skews[-4:]:
+            if not skewed.isdisjoint(inputs):
+                skewed.update(node.outputs())
+                if type(node) not in (Assign, Linear, Select, Require):
+                    self.defects[site] = max(self.defects.get(site, 0.0), error)
         home = self._gather(inputs)
         block = self._guarded(node, home[0])
         if not len(block):
@@ -69,9 +85,6 @@ class Engine(Run):
         self.spend(_NODE_WORK + len(block) * 0.15 + block.factors.size * 0.01)
         for variable in node.outputs():
             self._homes[variable] = home
-        for _, skewed, _ in self.skews[-4:]:
-            if not skewed.isdisjoint(inputs):
-                skewed.update(node.outputs())
         if dying:
             for variable in dying:
                 del self._homes[variable]

@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from soga.forms import Array
+from soga.semantics import patches
 from soga.semantics.block import Block, log_sum, normalised, norms
 from soga.semantics.patches import Patch
 
@@ -79,11 +80,12 @@ class Lattice:
             part.sum() for part in self._parted(importance(self._scores, self._log_posterior))
         ]
         kept: list[Patch] = []
+        highest = max(patch.log_posterior.max() - patch.log_volume for patch in self.patches)
         fitted, self.error = True, 0.0
         for share, patch in sorted(
             zip(shares, self.patches, strict=True), key=lambda pair: -pair[0]
         ):
-            if not (patch.log_posterior > -np.inf).any():
+            if kept and patch.ceiling() < highest - patches.NEGLIGIBLE:
                 continue
             spawned = self._split(patch)
             fits = not spawned and patch.adapt()
@@ -124,7 +126,7 @@ class Lattice:
         if len(peaks) < 2 or patch.is_unimodal(peaks):
             return []
         self._spawned += len(peaks)
-        return [Patch(peak, patch.shape * patch.step / 3) for peak in peaks]
+        return [Patch(peak, patch.shape * patch.step / 3, scout=True) for peak in peaks]
 
     def widened(self, block: Block, labels: Array, columns: list[int]) -> Block:
         """The block with its points widened to Gaussians along `columns`, moments unchanged."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from soga.cfg import Joint, Observe, Weigh
 from soga.distributions.families import Continuous
-from soga.forms import INF, Argument, Array, evaluate, leaves
+from soga.forms import INF, Argument, Array, Form, evaluate, leaves
 from soga.semantics import conditioning, patches, propagation
 from soga.semantics.block import Block, concatenate, direction, norms, triangular
 from soga.semantics.lattice import Lattice
@@ -228,7 +228,8 @@ def _propagated(run: Run, node: Joint, members: list[tuple[Any, int]], block: Bl
             if worst < max(error + _SKEW_EFFECT * fit.skewness, mesh.tolerance / 2):
                 run.defects[node.site] = worst
                 return concatenate([part for part, _ in found])
-    run.skews.append((node.site, set(block.columns), _SKEW_EFFECT * fit.skewness))
+    skewed = {variable for variable in block.columns if block.varies(Form({variable: 1.0}))}
+    run.skews.append((node.site, skewed, _SKEW_EFFECT * fit.skewness))
     run.defects[node.site] = max(run.defects.get(node.site, 0.0), error)
     return matched
 

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from soga.cfg import Draw
-from soga.errors import Site
+from soga.cfg import Pin
 from soga.forms import UNBOUNDED, Array, Bounds
 from soga.semantics.block import Block, normalised
 from soga.semantics.lattice import Lattice
@@ -20,8 +19,6 @@ _GROWTH = 0.35
 """Spacing grows by at most this share of the distance: abrupt changes ripple the density."""
 _AT_EDGE = 0.3
 _MAX_KNOTS = 400
-_FAR = 20.0
-"""A normal score that no data reach, and only an infinite variance draws knots to."""
 
 
 def spacing_at(level: int) -> float:
@@ -118,7 +115,7 @@ class Mesh:
         self.follows_variance = True
         """Whether pieces are refined for their share of a variance, as well as of the mass."""
         self.knots: dict[Hashable, Knots] = {}
-        self.lattices: dict[Hashable, Lattice] = {}
+        self.lattices: dict[Pin, Lattice] = {}
         self.unsettled: list[Hashable] = []
         self._marks: list[_Mark] = []
 
@@ -151,9 +148,7 @@ class Mesh:
         if not self._marks and not self.lattices:
             return
         posterior = lineage.posterior()
-        for key, lattice in self.lattices.items():
-            if not lattice.adapt():
-                self.unsettled.append(key)
+        self.unsettled += [pin for pin, lattice in self.lattices.items() if not lattice.adapt()]
         for key, ids, places, means, variances in self._marks:
             weights = posterior[ids]
             if (total := weights.sum()) > 0:
@@ -161,15 +156,6 @@ class Mesh:
                 share = 0.6 * self.follows_variance * total * spread / max(spread.sum(), 1e-300)
                 if self.knots[key].refine(places, np.maximum(weights, share)):
                     self.unsettled.append(key)
-
-    def diverges(self, sites: list[Site]) -> list[Site]:
-        """Those of some heavy-tailed draws whose variance the knots have chased without end."""
-        keys: Any = [key for key, knots in self.knots.items() if max(knots.high, -knots.low) > _FAR]
-        return [
-            node.site
-            for node, role in keys
-            if type(node) is Draw and not role and node.site in sites
-        ]
 
     def deepen(self) -> None:
         """Go to the next level of detail."""

@@ -19,7 +19,7 @@ _RADIUS = (6.5, 5.8, 5.4, 5.1, 4.9, 4.8)
 _MAX_POINTS = 60_000
 _MAX_SCORE = 36.0
 """Beyond this normal score, a tail probability underflows."""
-_NEGLIGIBLE = 14.0
+NEGLIGIBLE = 14.0
 """A mode that is lower than the highest by this much, in logs, does not matter."""
 
 
@@ -49,9 +49,12 @@ def _neighbours(dimension: int, size: int) -> Array:
 class Patch:
     """Points `centre + shape @ u`, for `u` on a grid in a ball. It follows the posterior."""
 
-    def __init__(self, centre: Array, shape: Array) -> None:
+    def __init__(self, centre: Array, shape: Array, scout: bool = False) -> None:
+        """A `scout` has fewer points until it has found its mode."""
         self.centre, self.shape = centre, shape
         self.size, self.radius = _POINTS[len(centre) - 1], _RADIUS[len(centre) - 1]
+        self._scout = scout and len(centre) > 2
+        self.size //= 4 if self._scout else 1
         self.log_posterior = np.empty(0)
         """The unnormalised log weight of each point, as the last pass found it."""
         self.error = np.inf
@@ -66,11 +69,14 @@ class Patch:
     def step(self) -> float:
         return float(self.radius / norms(self.grid).max())
 
+    @property
+    def log_volume(self) -> float:
+        return float(np.linalg.slogdet(self.shape * self.step)[1])
+
     def points(self) -> tuple[Array, Array]:
         """Normal scores `(P, d)`, and their log weights under the prior."""
         scores = self.centre + self.grid @ self.shape.T * self.step
-        log_volume = np.linalg.slogdet(self.shape * self.step)[1]
-        return scores, log_volume - (0.5 * scores**2 + LOG_SQRT_2PI).sum(axis=1)
+        return scores, self.log_volume - (0.5 * scores**2 + LOG_SQRT_2PI).sum(axis=1)
 
     def distances(self, scores: Array) -> Array:
         """How far points lie from the centre, in this patch's standard deviations."""
@@ -85,16 +91,23 @@ class Patch:
         steps = np.maximum(1 * (up != own) + (down != own), 1)
         return np.asarray(np.moveaxis(change / steps[..., None], 0, 2))
 
-    def peaks(self) -> Array:
-        """The scores of the points that may each lie near a mode that matters, highest first."""
-        heights, grid = np.maximum(self.log_posterior, -1e300), self.grid
+    def _tops(self) -> tuple[Array, Array]:
+        """The points above their neighbours, and how high a mode near each can be."""
+        heights = np.maximum(self.log_posterior, -1e300)
         around = heights[_neighbours(len(self.centre), self.size)]
         tops = np.flatnonzero((around <= heights).all(axis=(0, 1)) & (heights > -1e300))
         # Between the points, a mode can rise by an eighth of its second differences.
-        hidden = (
-            np.minimum(2 * heights[tops] - around[:, :, tops].sum(axis=0), 1e100).sum(axis=0) / 8
-        )
-        tops = tops[heights[tops] + hidden > heights.max() - _NEGLIGIBLE]
+        bends = np.minimum(2 * heights[tops] - around[:, :, tops].sum(axis=0), 1e100)
+        return tops, heights[tops] + bends.sum(axis=0) / 8
+
+    def ceiling(self) -> float:
+        """The highest log density that this patch may yet find."""
+        return float(self._tops()[1].max(initial=-np.inf) - self.log_volume)
+
+    def peaks(self) -> Array:
+        """The scores of the points that may each lie near a mode that matters, highest first."""
+        heights, grid, (tops, ceilings) = self.log_posterior, self.grid, self._tops()
+        tops = tops[ceilings > heights.max() - NEGLIGIBLE]
         tops = tops[np.argsort(-heights[tops])][:64]
         # A narrow ridge that crosses the axes looks like a row of peaks, diagonally adjacent.
         adjacent = np.abs(grid[tops, None] - grid[tops]).max(axis=2) < 1.5
@@ -130,7 +143,9 @@ class Patch:
         self.error = (
             at_rim + self._halving_error(units, weights, covariance) if resolved else np.inf
         )
-        if resolved:
+        if resolved and self._scout:
+            self._scout, self.size = False, 4 * self.size
+        elif resolved:
             fits = deviations[0] > 0.7 and deviations[-1] < 1.3 and norms(mean) < 0.5
             if fits and at_rim < 0.02:
                 if at_rim > 0.003:

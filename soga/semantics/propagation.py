@@ -33,23 +33,22 @@ class Fit(NamedTuple):
     error: float
     """In standard deviations, averaged over the components by their posterior weight."""
     skewness: float
-    """Of the heaviest component, along its most skewed direction."""
+    """Of the heaviest component, along its least Gaussian direction. Kurtosis counts a third."""
 
 
-def _posterior(loadings: Array, precision: Array, pull: Array) -> tuple[Array, Array, Array]:
-    """Mean, root of the covariance, and log integral of the prior times the Gaussian factors."""
-    matrix = (loadings * precision[:, :, None]).swapaxes(1, 2) @ loadings + np.eye(
-        loadings.shape[2]
-    )
-    lower = np.linalg.cholesky(matrix)
-    root = np.linalg.inv(lower).swapaxes(1, 2)
-    white = pull[:, None, :] @ loadings @ root
-    log_determinant = np.log(np.diagonal(lower, axis1=1, axis2=2)).sum(axis=1)
-    mean = (white @ root.swapaxes(1, 2))[:, 0]
-    return mean, root, 0.5 * (white[:, 0] ** 2).sum(axis=1) - log_determinant
+def _divergence(mean: Array, variance: Array) -> Array:
+    """Of a Gaussian from the standard one."""
+    return np.asarray(0.5 * (mean**2 + variance - 1 - np.log(variance)))
 
 
-def _safe_posterior(loadings: Array, precision: Array, pull: Array) -> tuple[Array, Array, Array]:
+def _posterior(loadings: Array, precision: Array, pull: Array) -> tuple[Array, Array]:
+    """The mean, and a triangular root of the covariance, of the prior times the factors."""
+    matrix = (loadings * precision[:, :, None]).swapaxes(1, 2) @ loadings
+    root = np.linalg.inv(np.linalg.cholesky(matrix + np.eye(loadings.shape[2]))).swapaxes(1, 2)
+    return (pull[:, None, :] @ loadings @ root @ root.swapaxes(1, 2))[:, 0], root
+
+
+def _safe_posterior(loadings: Array, precision: Array, pull: Array) -> tuple[Array, Array]:
     """Heavy-tailed likelihoods give negative precisions, which are shrunk in place if need be."""
     for shrink in (0.5, 0.3, 0.0):
         try:
@@ -81,14 +80,20 @@ class _Fitter:
         self.cumulants = np.zeros((count, 2, size))
         """The skewness and excess kurtosis that each factor discards."""
         self.mean, self.root = np.zeros((count, width)), np.tile(np.eye(width), (count, 1, 1))
-        self.log_integral, self.log_evidence, self.changes = np.zeros((3, count))
+        self.gains, self.log_evidence, self.changes = np.zeros((3, count))
+        self.cautious = np.zeros(count, bool)
+        """Whether negative precisions, which heavy tails ask for, left a factor with no cavity."""
 
     def _matched(self, active: Array, rows: slice, local: Array) -> Array:
         """The factors that match moments, given the others. It updates the evidence."""
         tau, nu = self.factors[active, :, rows].swapaxes(0, 1)
         centre = (local @ self.mean[active, :, None])[..., 0]
         variance = norms(local @ self.root[active]) ** 2
-        free = np.maximum(1 - tau * variance, 1e-13)
+        free = 1 - tau * variance
+        invalid = free < 0
+        self.cautious[active] |= invalid.any(axis=1)
+        free = np.where(invalid, 1.0, np.maximum(free, 1e-13))
+        tau, nu = np.where(invalid, 0.0, tau), np.where(invalid, 0.0, nu)
         cavity_mean, cavity_variance = (centre - nu * variance) / free, variance / free
         deviation, places = np.sqrt(cavity_variance), np.arange(self.offsets.shape[1])[rows]
         log_mass, shift, ratio, *cumulants = self.tilt(
@@ -98,9 +103,16 @@ class _Fitter:
             np.tile(places, len(active)),
         ).reshape(5, *centre.shape)
         self.cumulants[active, :, rows] = np.stack(cumulants, axis=1)
-        own = 0.5 * (np.log(free) + nu * cavity_mean + (nu - tau * cavity_mean) * centre)
-        self.log_evidence[active] = self.log_integral[active] + (log_mass - own).sum(axis=1)
-        ratio = np.clip(ratio, 1e-12, 1e3)
+        # The evidence is `sum(log mass + KL(marginal | cavity)) - KL(posterior | prior)`. Away
+        # from the fixed point a marginal can be anywhere, so it counts for no more than its match.
+        moved = np.nan_to_num((centre - cavity_mean) / deviation)
+        gains = np.minimum(_divergence(moved, free), _divergence(shift, ratio) + 0.5)
+        root, mean = self.root[active], self.mean[active]
+        scales = np.abs(np.diagonal(root, axis1=1, axis2=2))
+        cost = 0.5 * (mean**2 + norms(root) ** 2 - 1 - 2 * np.log(scales)).sum(axis=1)
+        self.log_evidence[active] = (log_mass + gains).sum(axis=1) - cost
+        self.gains[active] = gains.sum(axis=1)
+        ratio = np.clip(ratio, 1e-12, np.where(self.cautious[active, None], 1.0, 1e3))
         tau = (1 / ratio - 1) / cavity_variance
         usable = (cavity_variance > 0) & (log_mass > -1e299)
         matched = np.stack([tau, tau * cavity_mean + shift / (ratio * deviation)], axis=1)
@@ -127,7 +139,7 @@ class _Fitter:
             share[active] = np.where(lost, share[active] / 4, np.minimum(2 * share[active], 1))
             step = (damping * share)[active]
             factors = start[active] + step[:, None, None] * (aim[active] - start[active])
-            mean, root, self.log_integral[active] = _safe_posterior(local, *factors.swapaxes(0, 1))
+            mean, root = _safe_posterior(local, *factors.swapaxes(0, 1))
             moves = mean - self.mean[active], previous[active], self.root[active]
             seen = np.linalg.solve(root, np.dstack(moves))
             move, before = seen[:, :, 0], seen[:, :, 1]
@@ -140,8 +152,9 @@ class _Fitter:
             self.factors[active, :, rows], previous[active] = factors, moves[0]
             self.mean[active], self.root[active], self.changes[active] = mean, root, change
             posterior = self.log_weights + self.log_evidence
-            behind = posterior[active] < np.max(posterior) - 25
-            active = active[change > np.maximum(0.3 * behind, converged)]
+            behind = np.max(posterior) - posterior[active]
+            hopeless = (behind > 100) & (sweep >= 6) & ~lost
+            active = active[(change > np.maximum(0.3 * (behind > 25), converged)) & ~hopeless]
             if not len(active):
                 break
 
@@ -154,11 +167,13 @@ def propagate(offsets: Array, loadings: Array, log_weights: Array, tilt: Tilt) -
         if size // stride >= 16 + 4 * width:
             fit.settle(stride, 1.0)
     fit.settle(1, _CONVERGED)
-    log_evidence = np.nan_to_num(fit.log_evidence, nan=-np.inf, neginf=-np.inf)
+    log_evidence = fit.log_evidence - fit.gains * (fit.changes > 0.5)  # Unsettled: nearer a bound.
+    log_evidence = np.nan_to_num(log_evidence, nan=-np.inf, neginf=-np.inf)
     weights = np.nan_to_num(normalised(log_weights + log_evidence))
     heavy = np.argsort(-weights)[:5]
     found = [_defect(loadings[c] @ fit.root[c], *fit.cumulants[c]) for c in heavy]
     error = weights[heavy] @ [error for error, _ in found] / max(weights[heavy].sum(), 1e-300)
+    error += 0.1 * weights @ fit.cautious
     error += weights @ np.where(fit.changes > _CONVERGED, np.minimum(fit.changes, 10), 0.0)
     return Fit(log_evidence, fit.mean, fit.root, float(error), found[0][1])
 
@@ -183,5 +198,5 @@ def _defect(loadings: Array, skewness: Array, kurtosis: Array) -> tuple[float, f
     spread = units @ (units.T @ pairs @ units)
     return (
         float(max(np.abs(units @ shift).max(), np.abs((spread * units).sum(axis=1)).max() / 2)),
-        float(np.abs(third + squares * r @ third).max()),
+        float(max(np.abs(third + squares * r @ third).max(), np.abs(fourth).max() / 3)),
     )

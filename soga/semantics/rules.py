@@ -147,6 +147,7 @@ def prune(run: Run, node: cfg.Prune, block: Block) -> Block:
     """The paper's instruction. Discrete values are blurred only if it leaves no choice."""
     if len(block) <= node.size:
         return block
+    run.narrow.clear()
     groups = run.groups(block, run.protected)
     if run.options.order != "auto" or groups.max() >= node.size:
         groups = run.groups(block, run.structural, atoms=False)

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from soga.cfg import Apply, Floor, Graph, Kind, Node, Product, Test
+from soga.cfg import Graph, Kind, Node
 from soga.errors import Site, over_limit
 from soga.options import DEFAULT_COMPONENTS, Options
 from soga.semantics import lifetimes, merging, pruning
@@ -19,6 +19,8 @@ from soga.semantics.mesh import Mesh
 
 _UNREDUCED_STATES = 2**17
 """Purely discrete mixtures are left alone up to this size."""
+_MAX_GROUPED = 100_000
+"""Each state of the protected values keeps a few components, up to this many in all."""
 _HEADROOM = 32
 """A product of blocks may be this many times the limit, since it is not kept for long."""
 
@@ -52,8 +54,10 @@ class Run:
         self.abandoned: dict[Site, float] = {}
         """The share of the mass that was still looping, or lay beyond the end of a count."""
         self.skews: list[tuple[Site, set[int], float]] = []
-        """Where a skew was discarded, from which variables, and the error if they are cut later."""
+        """Where a skew was discarded, from which variables, and the error if they are used."""
         self.heavy_tails: list[Site] = []
+        self.narrow: set[int] = set()
+        """Draws that are still in the pieces which their own knots gave them."""
         self.reduced = False
         self.work = 0.0
         """Roughly in microseconds, but a count: the same call always does the same work."""
@@ -75,11 +79,6 @@ class Run:
     def approximated(self, block: Block, reason: str) -> Block:
         """Record that the current node approximated."""
         self.approximations[self.node.site, reason] = None
-        for site, variables, error in self.skews[-4:]:
-            if isinstance(self.node, Test | Apply | Floor | Product) and not variables.isdisjoint(
-                block.columns
-            ):
-                self.defects[site] = max(self.defects.get(site, 0.0), error)
         block = block.replaced(block.means, block.factors)
         block.roughness += 1
         return block
@@ -157,11 +156,12 @@ class Run:
                 )
         if not cap or (self.mesh and self.mesh.lattices):
             each = 2 if self.mesh is None else 3 * 2**self.mesh.level
-            size = max(size, min(count * min(each, cap or each), 100_000))
+            size = max(size, min(count * min(each, cap or each), _MAX_GROUPED))
         if len(block) <= max(size, count):
             return block
         self.reduced = True
-        self.spend(600 + len(block) * (5 + block.factors[0].size / 10))
+        self.narrow.difference_update(block.columns)
+        self.spend(600 + len(block) * (6 + block.factors[0].size / 4))
         merged = merging.collapse(block, pruning.runnalls_labels(block, groups, size), self.lineage)
         return self.approximated(merged, "merged components, to keep their number down")
 

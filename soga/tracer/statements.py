@@ -137,8 +137,8 @@ def target(node: ast.expr, context: Context) -> Assigner:
         case ast.Tuple(elements) | ast.List(elements):
             return _unpacking(elements, context)
         case ast.Subscript(value, index):
-            operands = compound.items([value, index], context)
-            return lambda frame, new: frame.tracer.store(*operands(frame), new)
+            items, place = compound.parts([value, index], context)
+            return lambda frame, new: frame.tracer.store(items(frame), place(frame), new)
         case ast.Attribute(value, name):
             whole = expressions.expression(value, context)
             return lambda frame, new: operations.set_attribute(
