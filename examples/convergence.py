@@ -39,7 +39,11 @@ def distances(model, name, true_cdf):
     ]
 
 
-if __name__ == "__main__":
+def main():
     print(f"{'order':16}" + "".join(f"{order:>8}" for order in ORDERS))
     for title, problem in PROBLEMS.items():
         print(f"{title:16}" + "".join(f"{distance:8.4f}" for distance in distances(*problem)))
+
+
+if __name__ == "__main__":
+    main()

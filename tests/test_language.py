@@ -275,6 +275,12 @@ def test_up_to_three_flips_take_one_and_three_quarters():
     assert program(DISCRETE["break"]).posterior()["n"].mean() == exactly(1.75)
 
 
+def test_observing_the_draw_that_steers_a_path_without_source():
+    scope = {}
+    exec("from soga import *\n@model\ndef m():\n    observe(bernoulli(0.5) <= 0 or True)", scope)
+    assert scope["m"].posterior().log_evidence == exactly(0)
+
+
 def test_mass_that_is_still_looping_is_reported():
     post = program(DISCRETE["while"]).posterior()
     assert not post.exact
@@ -478,6 +484,17 @@ def test_what_cannot_be_done_is_an_error_at_the_users_line(body, message, order)
 )
 def test_continuous_programs_agree_with_monte_carlo(body):
     assert_agrees(program(body), samples=40_000)
+
+
+@pytest.mark.parametrize("order", [2, "auto"])
+def test_an_observed_exponential_of_a_gaussian_is_a_lognormal(order):
+    y = np.array([0.5, 3.0, 7.0])
+    body = "mu = gauss(0, 1)\nobserve(2 * np.exp(gauss(mu, 1, size=3)) == y)\nreturn mu"
+    post = program(body, y=y).options(order=order).posterior()
+    assert post.exact
+    assert post["mu"].mean() == exactly(np.log(y / 2).sum() / 4)
+    density = stats.multivariate_normal.logpdf(np.log(y / 2), cov=np.eye(3) + 1)
+    assert post.log_evidence == exactly(density - np.log(y).sum())
 
 
 def test_marginals_serve_as_the_next_prior_with_their_dependence():

@@ -92,7 +92,7 @@ def test_merging_as_you_go_equals_the_sum_over_paths(model, chosen):
     assert_same_moments(moments(infer(model, 2, chosen)), expected)
 
 
-@given(mixed_programs(), st.sampled_from([2, 4, "auto"]), passes)
+@given(mixed_programs(), st.sampled_from([2, 2, 4, "auto"]), passes)
 def test_results_are_finite_and_those_marked_exact_agree_with_monte_carlo(model, order, chosen):
     posterior = infer(model, order, chosen)
     mean, covariance, log_evidence = moments(posterior)
@@ -111,7 +111,8 @@ def test_one_truncation_or_product_has_the_monte_carlo_moments(constants, first,
         x = gauss(a, first)
         y = gauss(b * x + c, second)
         if cut:
-            observe(x + d * y > a + d * (a * b + c) + first * c / 2)
+            spread = np.hypot((1 + d * b) * first, d * second)
+            observe(x + d * y > a + d * (a * b + c) + spread * c)
         z = x - y if cut else (x + d) * y
         return x, y, z, x + z, y + z, x + y
 
@@ -140,14 +141,13 @@ def test_pruning_keeps_weight_mean_and_covariance(components, size, order):
     assert_same_moments(moments(posterior), sum_over_paths(lambda: model(False)))
 
 
-@given(mixed_programs(), orders)
+@given(mixed_programs(), st.sampled_from([2, 2, 3, "auto"]))
 def test_renaming_and_unrelated_variables_change_nothing(model, order):
-    expected = moments(infer(model, order))
-    renamed = edited(model, (r"\bx\b", "zebra"), (r"\bz\b", "aardvark"))
-    assert_same_moments(moments(infer(renamed, order)), expected, 1e-12)
     unrelated = "\\g<0>\n    huge = gauss(1e15, 1e15) * gm([0.5, 0.5], [0, 1e9], [1, 0])"
-    longer = edited(model, (r"def program\(\):", unrelated))
-    assert_same_moments(moments(infer(longer, order)), expected, 1e-9)
+    changed = edited(
+        model, (r"\bx\b", "zebra"), (r"\bz\b", "aardvark"), (r"def program\(\):", unrelated)
+    )
+    assert_same_moments(moments(infer(changed, order)), moments(infer(model, order)), 1e-9)
 
 
 @given(

@@ -16,8 +16,8 @@ from soga.posterior.marginal import Marginal
 from soga.posterior.posterior import Posterior
 
 _MAX_COMPONENTS = 200
-_MIN_TRAJECTORY = 12
-"""A shorter array is drawn as separate intervals, and not as a band."""
+_MIN_TRAJECTORY = 9
+"""By default a shorter array is drawn as separate intervals, and not as a band."""
 _PRIOR = "0.55"
 
 
@@ -84,6 +84,7 @@ def marginal(
     prior: Marginal | Posterior | None = None,
     confidence: float = 0.95,
     x: Any = None,
+    band: bool | None = None,
     color: Any = None,
     label: str | None = None,
 ) -> Any:
@@ -91,9 +92,10 @@ def marginal(
     prior = prior[item.name] if isinstance(prior, Posterior) else prior
     label = label or (None if prior is None else "posterior")
     if item.shape:
+        joined = len(item) >= _MIN_TRAJECTORY if band is None else band
         if prior is not None:
-            _band(ax, prior, x, confidence, _PRIOR, "prior")
-        _band(ax, item, x, confidence, color, label)
+            _band(ax, prior, x, confidence, joined, _PRIOR, "prior")
+        _band(ax, item, x, confidence, joined, color, label)
         ax.margins(y=0.15)  # Room for the legend.
         return _finish(ax, "index" if x is None else ax.get_xlabel(), item.name)
     low, high = ends = span(item)
@@ -103,6 +105,7 @@ def marginal(
         draw(ax, prior, ends, False, _PRIOR, "prior")
     draw(ax, item, ends, components, color, label)
     ax.update_datalim([(ends[0], 0), (ends[1], 0)])
+    ax.margins(y=0.3 if label else 0.05)  # Room for the legend.
     ax.autoscale()
     ax.set_ylim(bottom=0, auto=None)
     _label_ticks(ax.xaxis, item)
@@ -112,7 +115,7 @@ def marginal(
 
 
 def _band(
-    ax: Any, item: Marginal, x: Any, confidence: float, color: Any, label: str | None
+    ax: Any, item: Marginal, x: Any, confidence: float, joined: bool, color: Any, label: str | None
 ) -> None:
     """The median of each item of an array, and its central interval. Columns are drawn apart."""
     middle, low, high = (
@@ -124,7 +127,6 @@ def _band(
     for column in range(middle.shape[1]):
         name = label or f"median and {100 * confidence:g}% interval"
         name = name if middle.shape[1] == 1 else f"{label or 'column'} {column}"
-        joined = len(item) >= _MIN_TRAJECTORY
         (line,) = ax.plot(
             places, middle[:, column], "-" if joined else "o", color=color, label=name
         )
@@ -151,6 +153,11 @@ def _together(first: Marginal, second: Marginal, ax: Any, color: Any = "C0") -> 
         blur = np.diag((np.ptp(spans, axis=1) / 160) ** 2)
         covariances = block.factors[smooth] @ block.factors[smooth].swapaxes(1, 2) + blur
         density = _density(axes, weights[smooth], block.means[smooth], covariances)
+        (left, right), (bottom, top) = first._bounds[0], second._bounds[0]
+        if all(len(item._univariates[0].weights) for item in (first, second)):
+            density *= np.outer(
+                (bottom <= axes[1]) & (axes[1] <= top), (left <= axes[0]) & (axes[0] <= right)
+            )
         heights = np.sort(density, axis=None)[::-1]
         levels = np.unique(
             heights[np.searchsorted(np.cumsum(heights), np.array([0.5, 0.8, 0.95]) * heights.sum())]

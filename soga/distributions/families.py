@@ -249,6 +249,9 @@ RANDINT = Discrete(
     sample=lambda generator, size, last: generator.integers(0, np.asarray(last, int) + 1, size),
 )
 
+LOG_WEIGHT = Family("weight", UNBOUNDED, lambda log_weight: log_weight)
+"""For a likelihood that is already worked out: its "value" is its logarithm."""
+
 # What remains of counts when their conjugate prior is integrated out. The "value" is the part of
 # the log probability that depends on the data alone.
 BETA_BINOMIAL = Family(

@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from soga.cfg import NO_OUTPUT, Apply, Assign, Draw, Graph, Kind, Node, Observe, Select, Test, Weigh
-from soga.distributions.families import GAUSS, Continuous, Discrete, Family
+from soga.distributions.families import GAUSS, LOG_WEIGHT, Continuous, Discrete
 from soga.forms import UNBOUNDED, ZERO, Argument, Call, Expression, Form, evaluate, rewritten
 from soga.passes import rows
 from soga.passes.usage import substituted
 
 _MAX_OUTCOMES = 8
 _MAX_NODES = 32
-_LOG_WEIGHT = Family("mixture", UNBOUNDED, lambda log_weight: log_weight)
 
 
 def summed_out(graph: Graph, points: set[int]) -> Graph:
@@ -90,9 +89,7 @@ def _likelihood(cause: Draw, family: Discrete, effects: list[Node]) -> Weigh | N
     if len(densities) > 1:
         return None  # Point masses beat densities, which a sum would hide.
     total = reduce(lambda a, b: Call(np.logaddexp, (a, b)), totals)
-    return Weigh(
-        effects[-1].site, None, NO_OUTPUT, tuple(forms.values()), _LOG_WEIGHT, (total, 1.0)
-    )
+    return Weigh(effects[-1].site, None, NO_OUTPUT, tuple(forms.values()), LOG_WEIGHT, (total, 1.0))
 
 
 def _observations(effects: list[Node], values: dict[int, Form]) -> list[Observe | Weigh] | None:

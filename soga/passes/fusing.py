@@ -46,7 +46,8 @@ def fused(graph: Graph, literal: bool) -> Graph:
                 if count[variable] == 1 and kinds[variable] is Kind.NOISE:
                     new = [_with_noise(graph, node, count) if isinstance(node, Observe) else node]
                     break
-                if type(source) is not Draw or variable in read:
+                steers = node.guard is not None and variable in node.guard.terms
+                if type(source) is not Draw or variable in read or steers:
                     continue
                 solves = count[variable] > 1
                 if solves and not (node.region.is_point and guard_key(source) == guard_key(node)):

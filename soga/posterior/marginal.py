@@ -117,8 +117,8 @@ class Marginal(Prior):
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
         """The density as a curve and point masses as stems; for an array, a credible band.
 
-        Options: `components=True`, `prior=` a marginal or posterior, `confidence=`, `x=`, and
-        matplotlib's `color=` and `label=`.
+        Options: `components=True`, `prior=` a marginal or posterior, `confidence=`, `x=`,
+        `band=`, and matplotlib's `color=` and `label=`.
         """
         from soga.display import plots
 

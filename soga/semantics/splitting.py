@@ -149,6 +149,7 @@ def narrowed(
     """Nearly the same distribution, in components that are narrow along `form`."""
     if run.order == 2 or (len(form.terms) == 1 and run.narrow.issuperset(form.terms)):
         return block
+    block = run.bounded(block)
     line = Line.of(block, form)
     varies = line.deviation > 0
     among = np.flatnonzero(varies)
@@ -156,14 +157,7 @@ def narrowed(
         return block
     knots = _knots(run, role, block.take(among), line.mean[among], line.deviation[among], bounds)
     if knots is None:
-        return run.bounded(block)
-    # Components that are narrow already, as fresh pieces are, must not be merged to be cut again.
-    wide = (line.deviation > knots.width(line.mean)).sum()
-    if len(block) + 8 * wide > 12 * run.limit(block):
-        block = run.bounded(block)
-        line = Line.of(block, form)
-        varies = line.deviation > 0
-        among = np.flatnonzero(varies)
+        return block
     split = _cut_wide(run, knots, block, line, _whole(len(block)), among, UNBOUNDED)[0]
     return _marked(run, role, split.applied(run, block, line), line, split, varies[split.parents])
 

@@ -58,9 +58,13 @@ class _Batch:
             except SogaError as error:
                 raise error.at(node.site) from None
         for node in nodes:
-            if isinstance(node, cfg.Observe | cfg.Require | cfg.Abandon) and not self._is_equality(
-                node
-            ):
+            if isinstance(node, cfg.Weigh):
+                values = [self.form(form) for form in node.forms]
+                log = node.family.log_likelihood(*(evaluate(p, values) for p in node.parameters))
+                self.log_weights += np.where(self._active(node), log, 0.0)
+            elif isinstance(
+                node, cfg.Observe | cfg.Require | cfg.Abandon
+            ) and not self._is_equality(node):
                 self._check(node)
 
     def variable(self, variable: int) -> Array:

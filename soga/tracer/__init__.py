@@ -1,6 +1,7 @@
 """From a Python function to a control-flow graph.
 
 A partial evaluator: whatever involves no random value is just Python. `values` defines the random
-ones, `builder` collects their nodes, `syntax` runs the function's `ast`, and `control` follows
+ones, `builder` collects their nodes, `statements` and `expressions` run the `ast`, and
+`control` follows
 both arms of a random branch. It knows no probability.
 """

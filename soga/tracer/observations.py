@@ -5,20 +5,31 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import special
 
-from soga.cfg import Observe, Weigh
-from soga.distributions.families import GAUSS
+from soga.cfg import Apply, Kind, Observe, Weigh
+from soga.distributions.families import GAUSS, LOG_WEIGHT
 from soga.errors import ModelError, ZeroEvidenceError
-from soga.forms import ABOVE_ZERO, AT_ZERO, ZERO, Argument, Call, Expression, Form
+from soga.forms import ABOVE_ZERO, AT_ZERO, ZERO, Argument, Call, Expression, Form, Region
 from soga.tracer import broadcasting, conditions, functions
 from soga.tracer.arrays import Mapped, RandomArray, Recipe, Rows, bounds_of, is_array, objects
 from soga.tracer.broadcasting import affine_form, flat, is_data
-from soga.tracer.builder import ONE
+from soga.tracer.builder import ONE, Builder
 from soga.tracer.sampling import Drawn
 from soga.tracer.values import MISSING, Condition, Scalar
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
+
+_INVERSES: dict[Any, tuple[Any, Any]] = {
+    np.exp: (np.log, lambda y: y),
+    np.log: (np.exp, lambda y: np.exp(-y)),
+    np.log10: (lambda y: 10**y, lambda y: 10**-y / np.log(10)),
+    np.sqrt: (np.square, lambda y: 0.5 / y),
+    np.tanh: (np.arctanh, lambda y: 1 - y * y),
+    special.expit: (special.logit, lambda y: y * (1 - y)),
+}
+"""For some functions: the inverse, and the function's slope in terms of its value."""
 
 
 def observe(tracer: Tracer, value: Any) -> None:
@@ -44,7 +55,10 @@ def observe(tracer: Tracer, value: Any) -> None:
         if not value:
             b.add(Observe, (ZERO, ZERO), ABOVE_ZERO)
     elif conditions.is_plain(value):
-        b.add(Observe, (value.form, ZERO), value.region)
+        if value.region.is_point:
+            _observe_equality(b, value.form, value.region)
+        else:
+            b.add(Observe, (value.form, ZERO), value.region)
         if len(value.form.terms) == 1 or not value.region.is_point:
             b.learn(value.form, value.region, b.path)
         if value.path is b.path and value.negated is None:
@@ -56,6 +70,27 @@ def observe(tracer: Tracer, value: Any) -> None:
         b.add(Observe, (conditions.indicator(b, value, dense=True), ZERO), ABOVE_ZERO)
         conditions.learn(b, value, b.path)
     return None
+
+
+def _observe_equality(b: Builder, form: Form, region: Region) -> None:
+    """`exp(x) == y` is observed as `x == log(y)`, with the change of density that this makes."""
+    while len(form.terms) == 1:
+        ((variable, coefficient),) = form.terms.items()
+        node = b.definitions.get(variable)
+        if type(node) is not Apply or b.kinds[variable] is not Kind.DENSITY:
+            break
+        assert isinstance(node.expression, Call)
+        if node.expression.function not in _INVERSES:
+            break
+        inverse, slope = _INVERSES[node.expression.function]
+        value = np.float64((region.low - form.const) / coefficient)
+        with np.errstate(all="ignore"):
+            argument, log_slope = inverse(value), np.log(slope(value) * abs(coefficient))
+        if not np.isfinite([argument, log_slope]).all():
+            return b.add(Observe, (ZERO, ZERO), ABOVE_ZERO)
+        b.add(Weigh, (), LOG_WEIGHT, (-float(log_slope), 1.0))
+        form, region = node.forms[0].scaled(1.0, -float(argument)), AT_ZERO
+    return b.add(Observe, (form, ZERO), region)
 
 
 def _observe_all(tracer: Tracer, array: Any) -> None:
@@ -179,5 +214,5 @@ def _is_total(recipe: Mapped) -> bool:
         return True
     if hasattr(recipe.function, "bounds"):
         return True
-    special = (functions.RULES, functions.DOMAINS, conditions.REGIONS)
-    return len(recipe.operands) == 1 and not any(recipe.function in table for table in special)
+    tables = (functions.RULES, functions.DOMAINS, conditions.REGIONS)
+    return len(recipe.operands) == 1 and not any(recipe.function in table for table in tables)

@@ -167,7 +167,7 @@ def run_without_source(
             value = _plain(routed(*args, **kwargs))
         finally:
             sys.settrace(previous)
-        return (value, Scope(last["locals"])) if keep_locals else value
+        return (value, Scope(last["locals"] if value is None else {})) if keep_locals else value
 
     shared = [real[name] for name in code.co_names if name in real]
     states = _random_states() if keep_locals else None
