@@ -1,7 +1,6 @@
-"""From a Python function to a control-flow graph.
+"""From a Python function to a control-flow graph. It knows no probability.
 
 A partial evaluator: whatever involves no random value is just Python. `values` defines the random
-ones, `builder` collects their nodes, `statements` and `expressions` run the `ast`, and
-`control` follows
-both arms of a random branch. It knows no probability.
+ones, `builder` collects their nodes, `statements` and `expressions` run the function's `ast`, and
+`control` follows both arms of a random branch.
 """
