@@ -8,6 +8,7 @@ import sys
 import warnings
 from typing import Any, NamedTuple
 
+MAX_SPREAD = 1e150
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -72,6 +73,14 @@ def over_limit(what: str, option: str, limit: int, advice: str = "") -> LimitErr
     return LimitError(
         f"{what} (the limit is {option}={limit:,})",
         f"{advice} To allow more, use `model.options({option}=...)`.".strip(),
+    )
+
+
+def out_of_range(what: str) -> ModelError:
+    """The error for a spread whose square float64 cannot hold."""
+    return ModelError(
+        f"{what}, but soga computes with spreads from {1 / MAX_SPREAD:g} to {MAX_SPREAD:g}",
+        "Change the units, or work with logarithms.",
     )
 
 

@@ -194,6 +194,17 @@ DISCRETE = {
         return car""",
     "urn": "urn = [0, 0, 1]\nfirst = urn.pop(randint(0, 2))\nreturn first, urn[randint(0, 1)]",
     "birthday": "days = [randint(0, 3) for _ in range(3)]\nreturn len(set(days)) < 3",
+    "set": "s = set()\nfor _ in range(3):\n    s.add(randint(0, 2))\nreturn len(s)",
+    "new keys": "c = {}\nfor _ in range(3):\n    c[randint(0, 2)] = 1\nreturn len(c), 0 in c",
+    "queue": """
+        queue = []
+        for i in range(3):
+            if bernoulli(0.6):
+                queue.append(i)
+            if queue and bernoulli(0.5):
+                queue.pop(0)
+        return len(queue), sum(sorted(queue)[:1])""",
+    "alias": "a, b = [0], [0]\nc = a if bernoulli(0.3) else [1]\nc[0] += 5\nreturn a, c",
     "count method": "xs = [randint(0, 2) for _ in range(3)]\nreturn xs.count(1)",
     "index method": "xs = [randint(0, 2) for _ in range(3)]\nreturn xs.index(max(xs))",
     "counter": "return max(collections.Counter([randint(0, 2) for _ in range(3)]).values())",
@@ -435,6 +446,10 @@ def test_the_log_of_a_positive_draw_is_no_error(order):
         ("try:\n    x = gauss(0, 1)\nfinally:\n    pass", "`try` is not supported"),
         ("yield gauss(0, 1)", "`yield`"),
         ("class A:\n    pass", "`class`"),
+        ("return [i for i in range(3) if bernoulli(0.5)]", "random length"),
+        ("return len({randint(0, 9) for _ in range(9)})", "set or the keys"),
+        ("return gauss(0, 1e200)", "Change the units"),
+        ("return gauss(0, 1e-200)", "Change the units"),
         ("prune(0)", "positive integer"),
         ("with soga.order(99):\n    pass", "from 2 to 12"),
     ],
@@ -495,6 +510,13 @@ def test_an_observed_exponential_of_a_gaussian_is_a_lognormal(order):
     assert post["mu"].mean() == exactly(np.log(y / 2).sum() / 4)
     density = stats.multivariate_normal.logpdf(np.log(y / 2), cov=np.eye(3) + 1)
     assert post.log_evidence == exactly(density - np.log(y).sum())
+
+
+@pytest.mark.parametrize("ending", ["return x", "observe(gauss(x, 1) == 1)"])
+def test_an_overflow_is_an_error(ending):
+    body = f"x = gauss(0, 1)\nfor _ in range(2000):\n    x = 2 * x + gauss(0, 1)\n{ending}"
+    with pytest.raises(soga.ModelError, match="overflowed"):
+        program(body).posterior()
 
 
 def test_marginals_serve_as_the_next_prior_with_their_dependence():

@@ -376,6 +376,15 @@ def test_endless_work_names_its_line_and_its_option(body, option):
         program(body).posterior()
 
 
+def test_too_many_paths_without_source_name_their_option():
+    scope = {}
+    exec(
+        "import soga\ndef m():\n    return sum(1 for _ in range(60) if soga.bernoulli(0.5))", scope
+    )
+    with pytest.raises(soga.LimitError, match="max_paths"):
+        soga.model(scope["m"], max_paths=100).posterior()
+
+
 def test_each_limit_can_be_raised():
     m = program("def f(n):\n    return n and f(n - 1) + bernoulli(1)\nreturn f(1500)")
     with pytest.raises(soga.LimitError):

@@ -113,6 +113,7 @@ def fused_stretches(graph: Graph, max_outputs: int) -> Graph:
     return graph.with_nodes(result + nodes[position:])
 
 
+@np.errstate(all="ignore")
 def _fusion(
     lengths: tuple[int, ...],
     columns: tuple[int, ...],

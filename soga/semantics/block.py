@@ -139,7 +139,8 @@ class Block:
             return np.asarray(self.factors[:, columns[0]] * coefficients[0])
         terms = self.factors.take(columns, axis=1)
         row = coefficients @ terms
-        row[norms(row) <= ROUNDING * (norms(terms) @ np.abs(coefficients))] = 0.0
+        size = norms(terms) @ np.abs(coefficients)
+        row[(norms(row) <= ROUNDING * size) & (size < np.inf)] = 0.0
         return np.asarray(row)
 
     def varies(self, form: Form) -> bool:

@@ -20,10 +20,19 @@ from soga.cfg import (
     Require,
     Select,
 )
-from soga.errors import Site, SogaError, ZeroEvidenceError
+from soga.errors import Site, SogaError, ZeroEvidenceError, out_of_range
 from soga.options import DEFAULT_COMPONENTS
 from soga.semantics import rules
-from soga.semantics.block import DENSITIES, EMPTY, SEEN, Block, concatenate, log_sum, triangular
+from soga.semantics.block import (
+    DENSITIES,
+    EMPTY,
+    SEEN,
+    Block,
+    concatenate,
+    log_sum,
+    norms,
+    triangular,
+)
 from soga.semantics.lifetimes import lifetimes
 from soga.semantics.merging import merge_identical
 from soga.semantics.run import Run, Settings
@@ -78,6 +87,8 @@ class Engine(Run):
         home = self._gather(inputs)
         block = self._guarded(node, home[0])
         if not len(block):
+            if not np.isfinite(norms(home[0].factors)).all():
+                raise out_of_range("a value has overflowed by here")
             raise ZeroEvidenceError(
                 "this observation is impossible, given the model and the observations before it",
                 "Check the data, or allow for noise, as in `observe(gauss(x, sigma) == y)`.",
@@ -152,6 +163,8 @@ class Engine(Run):
 
     def _finished(self, block: Block) -> Block:
         """Normalise a block that nothing more will change. Point masses beat densities."""
+        if not np.isfinite(norms(block.factors).sum() + block.means.sum()):
+            raise out_of_range("a value has overflowed by here")
         if len(block) == 1:
             total = float(block.log_weights[0])
         else:

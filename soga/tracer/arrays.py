@@ -17,7 +17,17 @@ from soga.errors import ModelError
 from soga.forms import UNBOUNDED, Array, Bounds, Form
 from soga.tracer import functions
 from soga.tracer.builder import not_finite
-from soga.tracer.values import NUMBERS, Maybe, Missing, Random, Scalar, active, has_random, scalar
+from soga.tracer.values import (
+    NUMBERS,
+    Maybe,
+    Missing,
+    Random,
+    Scalar,
+    UnjoinableError,
+    active,
+    has_random,
+    scalar,
+)
 
 _MAX_DEPTH = 8
 """A recipe is worked out at this depth, so that a loop does not build an endless one."""
@@ -216,7 +226,7 @@ def objects(value: Any) -> Array:
 
 
 def ragged(what: str) -> ModelError:
-    return ModelError(
+    return UnjoinableError(
         f"the length of this list is random, so soga cannot {what}",
         "Loop over it, index it, or use `len`, `sum`, `min`, `max`, `any`, `all` or `in`.",
     )

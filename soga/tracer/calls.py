@@ -169,6 +169,8 @@ def _call_library(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, An
         raise ragged(f"call `{name}` on it")
     else:
         value = _call_with_random(tracer, function, args, kwargs, has_callback)
+        if hasattr(type(value), "iloc") and has_random(value.to_numpy().ravel().tolist()):
+            value = value.to_numpy()
     value = tracer.resolved(wrapped(value))
     makes = isinstance(function, type) or name in _MAKERS or _is_numpy(function)
     if makes and not isinstance(value, NUMERIC) and not any(value is given for given in values):

@@ -6,13 +6,12 @@ import ast
 from collections.abc import Callable
 from typing import Any
 
-from soga.errors import ModelError
 from soga.tracer import choices, conditions, control, expressions, iteration, statements
 from soga.tracer.arrays import ragged
 from soga.tracer.frames import Context, Frame, Run
 from soga.tracer.heap import Scope
 from soga.tracer.syntax import local_names
-from soga.tracer.values import Choice, has_random
+from soga.tracer.values import Choice, UnjoinableError, has_random
 
 _COMPREHENSION = "<comprehension>"
 _CONVERSIONS = {-1: lambda value: value, ord("s"): str, ord("r"): repr, ord("a"): ascii}
@@ -105,7 +104,9 @@ def _text(frame: Frame, function: Callable[..., str], *values: Any) -> Any:
 def _set(members: Any) -> Any:
     members = list(members)
     if has_random(members):
-        raise ModelError("a set or the keys of a dict cannot hold random values", "Use a list.")
+        raise UnjoinableError(
+            "a set or the keys of a dict cannot hold random values", "Use a list."
+        )
     return set(members)
 
 

@@ -13,7 +13,7 @@ from soga.tracer.choices import as_model_error
 from soga.tracer.flow import Frontier
 from soga.tracer.heap import Snapshot
 from soga.tracer.join import Join
-from soga.tracer.values import ABSENT, Choice, Condition, scalar
+from soga.tracer.values import ABSENT, Choice, Condition, UnjoinableError, scalar
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
@@ -84,7 +84,7 @@ def attempt(tracer: Tracer, run: Callable[[], Any]) -> Any:
         return run()
     except PathEnded:
         pass
-    except (LimitError, MemoryError, RecursionError):
+    except (LimitError, UnjoinableError, MemoryError, RecursionError):
         raise
     except Exception as error:
         if tracer.builder.path.guard is None:

@@ -15,7 +15,7 @@ import numpy as np
 
 from soga import naming
 from soga.cfg import Graph, Prior, Result
-from soga.errors import ModelError, Site, over_limit
+from soga.errors import ModelError, Site, SogaError, over_limit
 from soga.runtime import handling
 from soga.tracer import calls, results
 from soga.tracer.choices import as_model_error
@@ -26,7 +26,7 @@ from soga.tracer.heap import attributes, is_record, write
 from soga.tracer.request import Request
 from soga.tracer.sourceless import run_without_source
 from soga.tracer.tracer import Moment, Tracer
-from soga.tracer.values import Choice
+from soga.tracer.values import Choice, UnjoinableError
 
 _IMMUTABLE = frozenset([int, float, bool, str, np.float64])
 
@@ -47,15 +47,32 @@ def _definition_site(code: CodeType, filename: str) -> Site:
 
 
 def trace(
+    request: Request, unroll: int, advance: Callable[[int, int], None], **details: bool
+) -> Trace:
+    """The graph of a call, with random loops unrolled `unroll` times."""
+    try:
+        return _trace(request, unroll, advance, **details)
+    except UnjoinableError as error:
+        # A quarter of the paths, so that a model which must be rewritten hears of it soon.
+        fewer = request.options.changed(max_paths=request.options.max_paths // 4 + 1)
+        try:
+            return _trace(
+                request._replace(options=fewer), unroll, advance, **details, replayed=True
+            )
+        except SogaError:
+            raise error from None
+
+
+def _trace(
     request: Request,
     unroll: int,
     advance: Callable[[int, int], None],
     *,
+    replayed: bool = False,
     moments: bool = False,
     flow: bool = False,
     vectorise: bool = True,
 ) -> Trace:
-    """The graph of a call, with random loops unrolled `unroll` times."""
     function, options = request.function, request.options
     package = str(function.__module__).partition(".")[0]
     code = inspect.unwrap(function).__code__
@@ -65,7 +82,7 @@ def trace(
     tracer.moments, tracer.flow = [] if moments else None, Flow(graph.site) if flow else None
     try:
         with handling(tracer):
-            graph.results = _run(tracer, request)
+            graph.results = _run(tracer, request, replayed)
     except PathEnded:
         pass  # No path returns. Inference finds out why.
     except RecursionError:
@@ -89,7 +106,7 @@ def trace(
     return found
 
 
-def _run(tracer: Tracer, request: Request) -> dict[str, Result]:
+def _run(tracer: Tracer, request: Request, replayed: bool) -> dict[str, Result]:
     function, copies = request.function, dict[int, Any]()
     args = [_private(tracer, value, copies) for value in request.args]
     kwargs = {name: _private(tracer, value, copies) for name, value in request.kwargs.items()}
@@ -100,7 +117,7 @@ def _run(tracer: Tracer, request: Request) -> dict[str, Result]:
     inner_body = body if inner is function else calls.compiled(inner, request.text)
     if isinstance(inner_body, UnsupportedError):
         raise copy.copy(inner_body)
-    if isinstance(body, Compiled):
+    if isinstance(body, Compiled) and not replayed:
         value, frame = calls.invoke(tracer, calls.closure_of(tracer, function, body), args, kwargs)
         scope, returns = frame.scope, list[list[str]]()
         tracer.builder.site = getattr(frame, "returned", tracer.builder.site)

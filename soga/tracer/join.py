@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soga.errors import ModelError
 from soga.forms import ZERO, Array, Form
 from soga.tracer import choices, conditions, functions
 from soga.tracer.arrays import RandomArray, objects, wrapped
 from soga.tracer.builder import ONE, Path
 from soga.tracer.heap import Scope, Snapshot, attributes, read, write
-from soga.tracer.values import ABSENT, NUMERIC, Condition, Maybe
+from soga.tracer.values import ABSENT, NUMERIC, Condition, Maybe, UnjoinableError
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
@@ -56,7 +55,7 @@ class Join:
                 contents = self._items(waiting, current)
             elif isinstance(target, dict | set) and type(target) is not Scope:
                 if set(waiting) != set(current):
-                    raise ModelError(
+                    raise UnjoinableError(
                         f"the keys of a {type(target).__name__} depend on a random condition",
                         "Add every key before the branch, and change only the values in it.",
                     )

@@ -5,6 +5,7 @@ Each rule takes the tracer, then the function's own arguments.
 
 from __future__ import annotations
 
+import bisect
 import math
 import statistics
 from collections.abc import Callable
@@ -270,6 +271,8 @@ RULES: dict[Any, Callable[..., Any]] = {
     statistics.mean: _mean,
     statistics.fmean: _mean,
     statistics.median: _median,
+    bisect.bisect_left: lambda tracer, items, x: _sum(tracer, [item < x for item in items]),
+    bisect.bisect_right: lambda tracer, items, x: _sum(tracer, [item <= x for item in items]),
     abs: _ufunc(np.absolute),
     pow: _ufunc(np.power),
     divmod: lambda tracer, left, right: (left // right, left % right),

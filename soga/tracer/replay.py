@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from itertools import takewhile
 from types import FrameType
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,9 @@ from soga.tracer.values import Condition, NeedsReplayError
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
 
+_QUESTIONS = 13
+"""How many questions a path may ask on average. Longer paths use up `max_paths` sooner."""
+
 
 class Replay:
     """The answers given to native code in the present run. `True` is tried first."""
@@ -24,7 +28,7 @@ class Replay:
     def __init__(self, journal: Journal) -> None:
         self.journal = journal
         self.answers: list[bool] = []
-        self.given = 0
+        self.given = self.questions = 0
         self.asked: Counter[Any] = Counter()
 
     def advance(self) -> bool:
@@ -51,6 +55,7 @@ class Replay:
             self.answers.append(True)
         answer = self.answers[self.given]
         self.given += 1
+        self.questions += 1
         if self.journal.repeating and self.given == len(self.answers):
             self.journal.repeating = False
             del self.journal.variables[self.journal.position :]
@@ -70,9 +75,9 @@ def replay(tracer: Tracer, run: Callable[[], Any], changed: Iterable[Any]) -> An
     b, heap, entry = tracer.builder, tracer.heap, tracer.builder.path
     state, outer, site = Replay(Journal(entry.journal)), tracer.replay, b.site
     end, changed = control.Meeting(tracer), list(changed)
-    before = heap.snapshot(tracer.frame.scope)
+    before, most = heap.snapshot(tracer.frame.scope), _QUESTIONS * tracer.options.max_paths
     try:
-        for _ in range(tracer.options.max_paths):
+        for _ in takewhile(lambda _: state.questions < most, range(tracer.options.max_paths)):
             b.path = Path(entry.guard, entry)
             b.path.journal, tracer.replay = state.journal, state
             for target in changed:

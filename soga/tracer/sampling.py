@@ -17,7 +17,7 @@ from soga.distributions.parameters import (
     checked_probabilities,
     sum_error,
 )
-from soga.errors import ModelError, over_limit
+from soga.errors import MAX_SPREAD, ModelError, out_of_range, over_limit
 from soga.forms import UNBOUNDED, Argument, Array, Expression, Form, Region
 from soga.options import check_count
 from soga.runtime import Handler, draw_shape
@@ -126,6 +126,8 @@ def draw_one(
     fixed = type(scale) is not Scalar
     if fixed and scale == 0:
         return location
+    if fixed and not 1 / MAX_SPREAD <= scale <= MAX_SPREAD:
+        raise out_of_range(f"the scale of this draw is {scale:g}")
     if fixed and family is families.GAUSS:
         return Scalar({b.variable(Kind.NOISE): float(scale)}) + location
     if family is families.BERNOULLI and type(shapes[0]) is not Scalar and shapes[0] in (0, 1):

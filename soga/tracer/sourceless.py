@@ -7,6 +7,7 @@ tracer, so that `math.exp`, `max` and helpers mean what they mean in a file.
 from __future__ import annotations
 
 import builtins
+import linecache
 import random
 import sys
 from collections.abc import Iterator
@@ -129,8 +130,8 @@ class _Globals(dict[str, Any]):
 
 
 def _random_states() -> Any:
-    numpy = np.random.get_state() if "numpy.random" in sys.modules else None
-    return random.getstate(), numpy and (numpy[1].tobytes(), numpy[2:])  # type: ignore[index]
+    numpy: Any = np.random.get_state() if "numpy.random" in sys.modules else None
+    return random.getstate(), numpy and (numpy[1].tobytes(), numpy[2:])
 
 
 def run_without_source(
@@ -153,7 +154,8 @@ def run_without_source(
 
     def on_event(frame: FrameType, event: str, _: Any) -> Any:
         if event == "line":
-            b.site = Site(frame.f_code.co_filename, frame.f_lineno, frame.f_code.co_name, "")
+            line = linecache.getline(frame.f_code.co_filename, frame.f_lineno).strip()
+            b.site = Site(frame.f_code.co_filename, frame.f_lineno, frame.f_code.co_name, line)
             tracer.turn()
         elif event == "return" and frame.f_code is code:
             returns.add(frame.f_lasti)

@@ -13,7 +13,7 @@ import numpy as np
 from soga.cfg import OBSERVATIONS, Abandon, Kind, Prior, Prune
 from soga.distributions.families import Continuous, Discrete
 from soga.distributions.parameters import REAL, Domain
-from soga.errors import ModelError, Site, SogaError, over_limit
+from soga.errors import MAX_SPREAD, ModelError, Site, SogaError, over_limit
 from soga.forms import ABOVE_ZERO, Form
 from soga.options import Options
 from soga.runtime import Handler
@@ -37,7 +37,7 @@ from soga.tracer.frames import Frame
 from soga.tracer.heap import Heap, Scope, owner, reachable
 from soga.tracer.priors import Priors
 from soga.tracer.replay import Replay, replay
-from soga.tracer.values import Condition, Maybe, NeedsReplayError, Scalar
+from soga.tracer.values import Condition, Maybe, NeedsReplayError, Scalar, UnjoinableError
 
 TAIL_PER_TURN = 2.5
 """Endless counts are cut where `exp(-this * unroll)` remains, so both deepen together."""
@@ -109,7 +109,7 @@ class Tracer(Handler):
 
     def plain_gauss(self, mu: Any, sigma: Any) -> Scalar | None:
         """The commonest draw, quickly: one Gaussian with a fixed, valid `sigma`. Else `None`."""
-        if type(sigma) not in _FLOATS or not 0 < sigma < math.inf:
+        if type(sigma) not in _FLOATS or not 1 / MAX_SPREAD < sigma < MAX_SPREAD:
             return None
         if type(mu) is Scalar and math.isfinite(mu.const):
             return Scalar({**mu.terms, self.builder.variable(_NOISE): float(sigma)}, mu.const)
@@ -226,7 +226,7 @@ class Tracer(Handler):
     def change(self, target: Any) -> None:
         """Call this before changing an object."""
         if any(map(self._is_reachable, self.heap.twins.get(id(target), [None])[1:])):
-            raise ModelError(
+            raise UnjoinableError(
                 "this object is the same as another one on some paths only, and is changed here",
                 "Copy it where it is assigned under the random condition.",
             )

@@ -207,6 +207,10 @@ class NeedsReplayError(ModelError):
         )
 
 
+class UnjoinableError(ModelError):
+    """The state of two paths cannot be held as one. Following each path alone may still work."""
+
+
 def has_random(value: Any) -> bool:
     """Whether a value is random, or is a list, tuple or dict that holds one."""
     if isinstance(value, Random | Maybe):
