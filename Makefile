@@ -5,6 +5,9 @@ BIN = $(VENV)/bin
 # Small matrices gain nothing from threads, and parallel tests would fight over them.
 ONE_THREAD = OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 
+# Packages are installed uncompiled, which is quicker, and compiled when first imported.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo table test test-deep accuracy bench notebooks
 
 demo: $(VENV)/with-nothing
