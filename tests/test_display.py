@@ -80,7 +80,7 @@ def test_names_and_source_stay_text():
         assert not {"script", "b"} & {element.tag.rpartition("}")[2] for element in tree.iter()}
     assert HOSTILE in "".join(ElementTree.fromstring(post._repr_html_()).itertext())
     assert r'# <b>\"$\\"' in model.cfg().to_dot()
-    axes = post.plot(label=HOSTILE)
+    axes = post.plot(ax=plt.subplots(2)[1], label=HOSTILE)
     axes[0].figure.canvas.draw()
     assert axes[0].get_xlabel() == HOSTILE
 
