@@ -1,5 +1,6 @@
 """What must hold of every program. `make test-deep` runs each on 5,000 fresh ones."""
 
+import ast
 import re
 from collections import Counter
 
@@ -50,6 +51,23 @@ def assert_same_moments(found, expected, tolerance=1e-7):
     square = np.outer(scale, scale)
     assert found[1] / square == pytest.approx(expected[1] / square, abs=tolerance)
     assert found[2] == pytest.approx(expected[2], rel=tolerance, abs=tolerance)
+
+
+class InOtherUnits(ast.NodeTransformer):
+    """Keeps `x` in `stored`, which holds it in another unit, and compares in that unit too."""
+
+    def __init__(self, unit):
+        self.unit = ast.Constant(unit)
+
+    def visit_Name(self, node):
+        return ast.Name("stored.x") if node.id == "x" else node
+
+    def visit_Compare(self, node):
+        self.generic_visit(node)
+        if not isinstance(node.ops[0], ast.Eq):  # A density would change with the unit.
+            sides = node.left, *node.comparators
+            node.left, *node.comparators = (ast.BinOp(s, ast.Mult(), self.unit) for s in sides)
+        return node
 
 
 def edited(model, *replacements):
@@ -156,14 +174,11 @@ def test_renaming_and_unrelated_variables_change_nothing(model, order):
     st.sampled_from([2, 4]),
 )
 def test_changing_the_unit_of_a_variable_changes_nothing(model, unit, order):
-    head, _, body = str(model).partition("def program():")
-    body = re.sub(r"\bx\b", "stored.x", body)
-    holder = f"""
-class Stored:
-    x = property(lambda s: s.raw / {unit}, lambda s, value: setattr(s, "raw", 0 + value * {unit}))
-"""
-    body = body.replace("return (stored.x", "return (stored.raw")
-    scaled = soga.from_source(f"{holder}{head}def program():\n    stored = Stored(){body}")
+    tree = InOtherUnits(unit).visit(ast.parse(str(model)))
+    stored = f"property(lambda s: s.raw / {unit}, lambda s, x: setattr(s, 'raw', x * {unit}))"
+    text = ast.unparse(tree).replace("return (stored.x", "return (stored.raw")
+    text = text.replace("def program():", "def program():\n    stored = Stored()")
+    scaled = soga.from_source(f"class Stored:\n    x = {stored}\n{text}")
     mean, covariance, log_evidence = moments(infer(scaled, order))
     units = np.append(unit, np.ones(len(mean) - 1))
     found = mean / units, covariance / np.outer(units, units), log_evidence

@@ -58,6 +58,7 @@ class _Discrete(Writer):
         ],
         "TEST": [
             *("V > K", "V == V", "bool(V)", "DRAW == K", "V != K", "E <= E", "K <= V < K"),
+            *("V >= K", "V < V"),
             *("TEST and TEST", "TEST or TEST", "not TEST", "V in (K, V)", "(V, V) == (V, K)"),
             *("any(v > K for v in (V, V))", "all([V, V])", "('p' if V else 'q') == 'p'"),
         ],
