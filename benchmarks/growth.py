@@ -50,7 +50,7 @@ def apart(*job):
 def growth():
     heading("work", "size", "a tenth of it", "all of it", "growth in time", "at most 12x")
     for name, (_, size, _) in GROWING.items():
-        small, large = apart(name, size // 10, 5), apart(name, size, 3)
+        small, large = apart(name, size // 10, 7), apart(name, size, 3)
         cells = [f"{shown(seconds)}, {megabytes:.0f} MB" for seconds, megabytes in (small, large)]
         factor = large[0] / small[0]
         row(name, f"{size:,}", *cells, f"{factor:.1f}x", verdict(factor <= 12))

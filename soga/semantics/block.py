@@ -103,7 +103,7 @@ class Block:
         log_weights = self.log_weights + log_factors
         block = Block(self.columns, log_weights, tags, self.means, self.factors, self.roughness)
         possible = log_weights > -np.inf
-        return block if possible.all() else block.where(possible)
+        return block if np.count_nonzero(possible) == len(possible) else block.where(possible)
 
     def value(self, form: Form) -> Array:
         """The mean of a form in each component: `(C,)`, or `(C, N)` if it is array-valued."""

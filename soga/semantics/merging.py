@@ -47,13 +47,22 @@ def collapse(block: Block, labels: Array, lineage: Lineage) -> Block:
     centres = np.add.reduceat(offsets * shares[:, None], starts)
     spread = np.concatenate([block.factors, (offsets - centres[groups])[:, :, None]], axis=2)
     spread *= np.sqrt(shares)[:, None, None]
-    sizes = np.diff(starts, append=len(labels))
+    merged = merged.replaced(merged.means + centres, _pooled(spread, starts))
+    merged.log_weights = log_weights
+    return lineage.merged(merged, block.tags[:, ORIGIN], groups, shares)
+
+
+def _pooled(spread: Array, starts: Array) -> Array:
+    """For each group of factors `(C, n, k)`, one factor of the sum of their covariances."""
+    if spread.any(axis=(0, 2)).sum() == 1:
+        return np.asarray(np.sqrt(np.add.reduceat(norms(spread) ** 2, starts))[:, :, None])
+    sizes = np.diff(starts, append=len(spread))
     classes = np.ceil(np.log2(sizes) / 2)
     parts = []
     for size_class in np.unique(classes):
         chosen = np.flatnonzero(classes == size_class)
         places = np.arange(sizes[chosen].max())
-        members = spread[np.minimum(starts[chosen, None] + places, len(labels) - 1)]
+        members = spread[np.minimum(starts[chosen, None] + places, len(spread) - 1)]
         members *= (places < sizes[chosen, None])[:, :, None, None]
         side_by_side = members.swapaxes(1, 2).reshape(len(chosen), spread.shape[1], -1)
         parts.append((chosen, triangular(side_by_side)))
@@ -61,9 +70,7 @@ def collapse(block: Block, labels: Array, lineage: Lineage) -> Block:
     factors = np.empty((len(starts), spread.shape[1], width))
     for chosen, part in parts:
         factors[chosen] = widened(part, width)
-    merged = merged.replaced(merged.means + centres, factors)
-    merged.log_weights = log_weights
-    return lineage.merged(merged, block.tags[:, ORIGIN], groups, shares)
+    return factors
 
 
 @cache

@@ -42,7 +42,8 @@ def linear(run: Run, node: cfg.Linear, block: Block) -> Block:
 
 def select(run: Run, node: cfg.Select, block: Block) -> Block:
     index, *arms = node.forms
-    chosen = np.clip(block.value(index), 0, len(arms) - 1).astype(np.intp), np.arange(len(block))
+    places = np.minimum(np.maximum(block.value(index), 0), len(arms) - 1)
+    chosen = places.astype(np.intp), np.arange(len(block))
     mean = np.array([block.value(arm) for arm in arms])[chosen]
     if not any(map(block.varies, arms)):
         return block.defined(node.out, mean)

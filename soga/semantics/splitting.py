@@ -177,7 +177,7 @@ def truncated(
         return block
     # If nothing that lives on depends on this direction, only the weights change.
     rows = [column for variable, column in block.columns.items() if variable not in run.dying]
-    factors = widened(block.factors[:, rows], line.unit.shape[1])
+    factors = widened(block.factors.take(rows, axis=1), line.unit.shape[1])
     felt = np.abs(np.einsum("cnk,ck->cn", factors, line.unit)) > 1e-14 * norms(factors)
     matters = felt.any(axis=1) & (split.log_shares < _UNTOUCHED)
     if not matters.any():
@@ -186,9 +186,9 @@ def truncated(
     if run.order > 2:
         return _matched(split, np.flatnonzero(matters), ends, run.order).applied(run, block, line)
     matters &= split.log_shares < _BARELY_CUT
-    among = np.flatnonzero(matters)
+    (among,) = matters.nonzero()
     if run.order or not len(among) or not isinstance(low, float) or not isinstance(high, float):
-        return split.applied(run, block, line)
+        return block.lifted(line.unit, split.shifts, split.ratios).weighed(split.log_shares)
     mean, deviation = line.mean + line.deviation * split.shifts, line.deviation * split.ratios
     weighed = block.weighed(split.log_shares)
     knots = _knots(run, role, weighed.take(among), mean[among], deviation[among], (low, high))
@@ -318,9 +318,10 @@ def by_kind(
 ) -> Block:
     """Apply one rule where a line is a point, and another where it is not."""
     is_point = line.deviation == 0
-    if is_point.all():
+    count = np.count_nonzero(is_point)
+    if count == len(block):
         return points(block, line.mean)
-    if not is_point.any():
+    if not count:
         return rest(block, line)
     first, second = np.flatnonzero(is_point), np.flatnonzero(~is_point)
     return concatenate(
