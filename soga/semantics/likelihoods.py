@@ -15,8 +15,9 @@ from soga.forms import INF, Argument, Array, Form, evaluate, leaves
 from soga.semantics import conditioning, patches, propagation
 from soga.semantics.block import Block, concatenate, direction, norms, triangular
 from soga.semantics.lattice import Lattice
+from soga.semantics.merging import group_labels
 from soga.semantics.run import Run
-from soga.semantics.splitting import Line, Split, by_kind, narrowed, pinned
+from soga.semantics.splitting import Line, Split, by_kind, felt, narrowed, pinned
 from soga.semantics.tilting import Likelihood, tilt
 from soga.semantics.truncation import standardised_moments, truncate
 
@@ -94,7 +95,8 @@ def weigh(run: Run, node: Weigh, block: Block) -> Block:
         return block
     main, *others = random
     block = run.approximated(block, f"matched moments after a {node.family.name} likelihood")
-    block = narrowed(run, block, node.forms[main])
+    if others or felt(run, block, Line.of(block, node.forms[main])).any():
+        block = narrowed(run, block, node.forms[main])
 
     def rule(block: Block) -> tuple[Block, None]:
         line = Line.of(block, node.forms[main])
@@ -129,7 +131,12 @@ def _tilted(run: Run, node: Weigh, main: int, block: Block, line: Line) -> Block
         marks = np.broadcast_to(marks, (len(block), size, marks.shape[-1]))
         ends = marks[:, 0] if size == 1 else np.column_stack([marks.min(axis=1), marks.max(axis=1)])
         landmarks = ((ends - line.mean[:, None]) / line.deviation[:, None]).__getitem__
-    log_mass, shift, variance = tilt(Likelihood(log, landmarks), np.arange(len(block)))[:3]
+    distinct = kinds = np.arange(len(block))
+    if len(block) > 256 and not any(form.is_array for form in node.forms):
+        # In a product of blocks, most components pose the same problem.
+        labels = group_labels(np.column_stack([line.deviation, *(v[:, 0] for v in values)]))
+        _, distinct, kinds = np.unique(labels, return_index=True, return_inverse=True)
+    log_mass, shift, variance = tilt(Likelihood(log, landmarks), distinct)[:3, kinds]
     split = Split(np.arange(len(block)), log_mass, shift, np.sqrt(variance))
     return split.applied(run, block, line).weighed(0.0, _densities(node))
 

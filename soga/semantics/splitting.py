@@ -162,6 +162,14 @@ def narrowed(
     return _marked(run, role, split.applied(run, block, line), line, split, varies[split.parents])
 
 
+def felt(run: Run, block: Block, line: Line) -> Array:
+    """Where anything that lives on depends on a line. Elsewhere only the weight can change."""
+    rows = [column for variable, column in block.columns.items() if variable not in run.dying]
+    factors = widened(block.factors.take(rows, axis=1), line.unit.shape[1])
+    gains = np.abs(np.einsum("cnk,ck->cn", factors, line.unit))
+    return np.asarray((gains > 1e-14 * norms(factors)).any(axis=1))
+
+
 def truncated(
     run: Run, block: Block, line: Line, low: float | Array, high: float | Array, role: object
 ) -> Block:
@@ -175,11 +183,7 @@ def truncated(
         return truncated(run, block.take(index), line.take(index), low, high, role)
     if not len(block):
         return block
-    # If nothing that lives on depends on this direction, only the weights change.
-    rows = [column for variable, column in block.columns.items() if variable not in run.dying]
-    factors = widened(block.factors.take(rows, axis=1), line.unit.shape[1])
-    felt = np.abs(np.einsum("cnk,ck->cn", factors, line.unit)) > 1e-14 * norms(factors)
-    matters = felt.any(axis=1) & (split.log_shares < _UNTOUCHED)
+    matters = felt(run, block, line) & (split.log_shares < _UNTOUCHED)
     if not matters.any():
         return block.weighed(split.log_shares)
     block = run.approximated(block, "truncated a Gaussian")
