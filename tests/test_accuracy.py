@@ -114,6 +114,47 @@ def test_generalised_regression(rng, n, link):
     )
 
 
+def test_robust_regression_learns_its_noise_scale(rng):
+    x = rng.normal(size=30)
+    y = 1 + x + rng.standard_t(4, 30)
+    priors = "a, b, s = gauss(0, 5), gauss(0, 5), half_normal(5)"
+    check(
+        both(priors, "student_t(4, a + b * X, s) == Y", "a, b, s"),
+        lambda a, b, s: (
+            norm.logpdf(a, 0, 5)
+            + norm.logpdf(b, 0, 5)
+            + stats.halfnorm.logpdf(s, scale=5)
+            + summed(lambda xi, yi: stats.t.logpdf(yi, 4, a + b * xi, s), x, y)
+        ),
+        [(-1, 3, 50), (-1, 3, 50), (0.2, 3, 50)],
+        x=x,
+        y=y,
+    )
+
+
+def test_laplace_priors_meet_the_data_before_they_are_matched(rng):
+    x = np.linalg.qr(rng.normal(size=(12, 6)))[0]
+    y = rng.normal(x @ [3, 0, 0, -2, 1, 0])
+    body = "w, s = laplace(0, 1, size=6), uniform(0.999, 1.001)\nobserve(gauss(x @ w, s) == y)"
+    w = program(body + "\nreturn w", x=x, y=y).posterior()["w"]
+    for own, seen in zip(w, x.T @ y, strict=True):  # Orthonormal columns make them independent.
+        mean, std, _ = on_grid(lambda w, v=seen: norm.logpdf(v, w) - abs(w), cells(-9, 9, 900))
+        assert_near(own, mean, std)
+
+
+def test_many_rates_with_a_learned_prior(rng):
+    x = rng.integers(10, 50, 12)
+    y = rng.binomial(x, rng.beta(2, 10, 12))
+    a, b = np.meshgrid(cells(0, 25, 200), cells(0, 130, 200), sparse=True)
+    log = stats.gamma.logpdf(a, 2, scale=2) + stats.gamma.logpdf(b, 2, scale=10)
+    weights = special.softmax(log + summed(lambda k, n: stats.betabinom.logpmf(k, n, a, b), y, x))
+    first = stats.beta(a + y[0], b + x[0] - y[0])
+    mean = (weights * first.mean()).sum()
+    std = math.sqrt((weights * (first.var() + (first.mean() - mean) ** 2)).sum())
+    body = "p = beta(gamma(2, 0.5), gamma(2, 0.1), size=12)\nobserve(binomial(x, p) == y)\nreturn p"
+    assert_near(program(body, x=x, y=y).posterior()["p"][0], mean, std)
+
+
 def test_hierarchical_means_with_two_unknown_scales(rng):
     x = np.repeat(np.arange(6), 4)
     y = rng.normal(rng.normal(1, 1.5, 6)[x], 0.8)
@@ -362,6 +403,50 @@ def test_censored_lifetimes(rng):
         [(0, 3, 400)],
         y=y,
     )
+
+
+def test_lifetimes_cut_off_by_min(rng):
+    y = np.minimum(rng.lognormal(0.7, 0.8, 30), 3)
+    priors = "mu, s = gauss(0, 2), half_normal(2)"
+    check(
+        both(priors, "np.minimum(lognormal(mu + 0 * X, s), 3) == Y", "mu, s"),
+        lambda mu, s: (
+            norm.logpdf(mu, 0, 2)
+            + stats.halfnorm.logpdf(s, scale=2)
+            + (y == 3).sum() * norm.logsf(math.log(3), mu, s)
+            + summed(lambda v: norm.logpdf(math.log(v), mu, s) - math.log(v), y[y < 3])
+        ),
+        [(-1, 3, 150), (0, 3, 150)],
+        x=y,
+        y=y,
+    )
+
+
+def test_counts_with_extra_zeros(rng):
+    y = rng.poisson(3, 40) * rng.binomial(1, 0.7, 40)
+    priors = "t, r = beta(1, 1), gamma(2, 0.5)"
+    check(
+        both(priors, "(0 if bernoulli(t) else poisson(r)) == Y", "t, r")[1:],
+        lambda t, r: (
+            stats.gamma.logpdf(r, 2, scale=2)
+            + summed(lambda v: np.log(t * (v == 0) + (1 - t) * stats.poisson.pmf(v, r)), y)
+        ),
+        [(0, 1, 100), (0, 7, 100)],
+        x=y,
+        y=y,
+    )
+
+
+def test_nearly_separable_data_in_five_dimensions():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(20, 5))
+    y = rng.binomial(1, special.expit(4 * x[:, 0]))
+    draws = rng.normal(0, 4, (2_000_000, 5))
+    weights = np.exp(sum(special.log_expit(draws @ row) for row in x * (2 * y[:, None] - 1)))
+    mean = np.average(draws, axis=0, weights=weights)
+    std = np.sqrt(np.average((draws - mean) ** 2, axis=0, weights=weights))
+    body = "w = gauss(0, 4, size=5)\nobserve(bernoulli(special.expit(x @ w)) == y)\nreturn w"
+    assert_near(program(body, x=x, y=y).posterior()["w"], mean, std)
 
 
 def test_a_change_point_between_two_rates(rng):

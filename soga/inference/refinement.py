@@ -134,7 +134,13 @@ class Refiner:
                     if not (mesh.knots or mesh.lattices or outcome.run.reduced):
                         return _estimate(outcome, mesh, 0.0)
                     summary, best, agrees = Summary.of(outcome), _unbounded(outcome), False
-                    if previous is not None:
+                    if previous is None and not (
+                        mesh.knots or mesh.unsettled or outcome.run.reduced
+                    ):
+                        # A lattice can judge itself, should the next level cost too much.
+                        change = sum(lattice.error for lattice in mesh.lattices.values())
+                        best = _estimate(outcome, mesh, change + tolerance / 4)
+                    elif previous is not None:
                         change = summary.distance(previous)
                         evidence = abs(summary.log_evidence - previous.log_evidence)
                         agrees = max(change, evidence / 2) < tolerance / 2

@@ -13,7 +13,7 @@ import numpy as np
 
 from soga.cfg import NO_OUTPUT, Apply, Assign, Draw, Graph, Kind, Node, Observe, Select, Test, Weigh
 from soga.distributions.families import GAUSS, LOG_WEIGHT, Continuous, Discrete
-from soga.forms import UNBOUNDED, ZERO, Argument, Call, Expression, Form, evaluate, rewritten
+from soga.forms import INF, UNBOUNDED, ZERO, Argument, Call, Expression, Form, evaluate, rewritten
 from soga.passes import rows
 from soga.passes.usage import substituted
 
@@ -116,6 +116,9 @@ def _observations(effects: list[Node], values: dict[int, Form]) -> list[Observe 
             )
         elif isinstance(node, Observe) and rows.is_measurement(node):
             seen.append(node)
+        elif isinstance(node, Observe) and all(known) and not node.forms[1].const:
+            log_weight = 0.0 if node.region.holds(node.forms[0].const) else -INF
+            seen.append(Weigh(node.site, None, NO_OUTPUT, (), LOG_WEIGHT, (log_weight, 1.0)))
         elif isinstance(node, Weigh) and node.counts.sum() == 1:
             seen.append(node)
         else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from soga.cfg import NO_OUTPUT, Assign, Graph, Kind, Node, Observe, Product, Select, Test
+from soga.cfg import NO_OUTPUT, Assign, Draw, Graph, Kind, Node, Observe, Product, Select, Test
 from soga.forms import ABOVE_ZERO, AT_ZERO, ROUNDING, UNBOUNDED, ZERO, Form, Region
 from soga.passes.usage import (
     changed,
@@ -109,9 +109,7 @@ class _Opener:
 
     def _select(self, form: Form) -> tuple[Form, Select] | None:
         """The form written over a private join, if its last-made continuous part is one."""
-        while private := [
-            v for v in form.terms if self.count[v] == 1 and self.graph.kinds[v] > Kind.DISCRETE
-        ]:
+        while private := [v for v in form.terms if self.count[v] == 1 and self._hides_draw(v)]:
             source = self.defined.get(max(private))
             if type(source) is Select:
                 return form, source
@@ -119,6 +117,14 @@ class _Opener:
                 break
             form = form.substituted({source.out: source.forms[0]})
         return None
+
+    def _hides_draw(self, variable: int) -> bool:
+        """Whether a variable is continuous, or joins a count that has no end."""
+        source = self.defined.get(variable)
+        if self.graph.kinds[variable] > Kind.DISCRETE or type(source) is not Select:
+            return self.graph.kinds[variable] > Kind.DISCRETE
+        arms = (self.defined.get(v) for form in source.forms[1:] for v in form.terms)
+        return any(type(arm) is Draw and getattr(arm.family, "endless", False) for arm in arms)
 
     def _arms(self, node: Observe, form: Form, select: Select) -> list[Node]:
         index, *arms = select.forms

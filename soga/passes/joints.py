@@ -89,7 +89,9 @@ def jointly(graph: Graph, points: set[int]) -> Graph:
     replaced: dict[Node, list[Node]] = {}
     for run in (run for runs in groups.values() for run in runs):
         variables = variables_of(form for node in run for form in node.forms)
-        count = sum(rows.row_count(n) if any(f.is_array for f in n.forms) else 1 for n in run)
+        # One likelihood of one scalar form is matched exactly, however many rows it has.
+        alone = len(run) == 1 and not any(form.is_array for form in run[0].forms)
+        count = 1 if alone else sum(map(rows.row_count, run))
         mixed = frozenset[int]().union(*[behind.get(v, ()) for v in variables])
         weight = sum(1 if graph.kinds[v] > Kind.DISCRETE else 0.4 for v in mixed)
         if count >= _MIN_SITES and (

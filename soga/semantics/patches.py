@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cache
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
@@ -163,16 +163,20 @@ class Patch:
         return False
 
     def _halving_error(self, units: Array, weights: Array, covariance: Array) -> float:
-        """Half the gap between the moments on the black and the white points."""
-        black = np.floor(self.grid).sum(axis=1) % 2 == 0
-        if not 0 < weights[black].sum() < 1:
-            return np.inf
-        white = units @ np.linalg.inv(root(covariance)).T
-        halves = [
-            _moments(white[half], weights[half] / weights[half].sum()) for half in (black, ~black)
-        ]
-        gaps = [np.abs(first - second).max() for first, second in zip(*halves, strict=True)]
-        return float(max(gaps[0] / 2, gaps[1] / 4, abs(2 * weights[black].sum() - 1)))
+        """Half the gap between the moments on the black and the white squares of a chessboard.
+
+        It is laid over each pair of axes. Over more at once, half of the points would be as good
+        as all of them, and show nothing.
+        """
+        white = (units - weights @ units) @ np.linalg.inv(root(covariance)).T
+        signs = 1 - 2 * (np.floor(self.grid) % 2)
+        worst = 0.0
+        for axes in combinations(range(units.shape[1]), min(units.shape[1], 2)):
+            signed = weights * signs[:, axes].prod(axis=1)
+            second = (white.T * signed) @ white - signed.sum() * np.eye(units.shape[1])
+            gaps = abs(signed.sum()), np.abs(signed @ white).max(), np.abs(second).max() / 2
+            worst = max(worst, *gaps)
+        return float(worst)
 
     def is_unimodal(self, peaks: Array) -> bool:
         """Whether one Gaussian explains the best points, and these peaks too."""

@@ -12,7 +12,7 @@ from soga import cfg
 from soga.cfg import Kind
 from soga.errors import ModelError
 from soga.forms import Array, Call, evaluate, leaves, snapped
-from soga.semantics import conditioning, draws, likelihoods, merging, pruning
+from soga.semantics import conditioning, draws, jointly, likelihoods, merging, pruning
 from soga.semantics.block import DENSITIES, Block, norms
 from soga.semantics.lattice import Lattice
 from soga.semantics.run import Run
@@ -201,7 +201,7 @@ RULES: dict[type, Callable[[Run, Any, Block], Block]] = {
     cfg.Observe: conditioning.observe,
     cfg.Draw: draws.draw,
     cfg.Weigh: likelihoods.weigh,
-    cfg.Joint: likelihoods.joint,
+    cfg.Joint: jointly.joint,
     cfg.Prune: prune,
     cfg.Given: given,
     cfg.Pin: pin,

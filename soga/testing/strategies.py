@@ -167,6 +167,10 @@ _HARD_OBSERVATIONS = [
     "for i in range(4):\n observe(gauss(V1, 0.2 + half_normal(S)) == i - 1)",  # Many scales.
     "observe(gauss(V, exponential(1) + 0.1, size=3) == [C, C, C])",
     "observe(gauss(V + V * array([A, A, A]), S) > [C, C, C])",
+    "observe(laplace(V1, 2, size=3) == [C, C, C])\nobserve(gauss(V1, S, size=2) < [N, N])",
+    "observe(poisson(exp(tanh(V1)), size=3) == [N, 0, N])\nobserve(student_t(5, V1, 2) == C)",
+    "observe(bernoulli(1 / (1 + exp(-V - V * array([A, A, A, A])))) == [1, 0, 1, 1])",
+    "for i in range(11):\n observe(gauss(V if bernoulli(P) else 0, 3) == i % 3)",
 ]
 
 
