@@ -21,10 +21,9 @@ from soga.semantics.splitting import pinned
 from soga.semantics.tilting import Likelihood, tilt
 from soga.semantics.truncation import standardised_moments, truncate
 
-_MIN_SKEWNESS = 0.4
-"""A jointly matched posterior that is more skewed than this is computed again on a lattice..."""
 _MAX_DIMENSION, _MAX_CORRECTED = 6, 4
-"""...if the observations see this few directions, of this few components."""
+"""A doubtful match is computed again on a lattice, if the observations see this few directions of
+this few components."""
 _MAX_MOVES = 12
 _SKEW_EFFECT = 0.15
 """A threshold or a curve errs by about this share of a skewness that its argument has lost."""
@@ -49,9 +48,7 @@ def joint(run: Run, node: Joint, block: Block) -> Block:
     if not members:
         return block
     if len(others) > 3:
-        for member, _ in members:
-            block = _alone(run, member, block) if len(block) else block
-        return block
+        return _one_by_one(run, members, block)
     block = run.approximated(
         run.bounded(block), "matched the moments of these observations jointly"
     )
@@ -81,9 +78,17 @@ def _alone(run: Run, member: Observe | Weigh, block: Block) -> Block:
     return block
 
 
+def _one_by_one(run: Run, members: list[tuple[Any, int]], block: Block) -> Block:
+    for member, _ in members:
+        block = _alone(run, member, block) if len(block) else block
+    return block
+
+
 def _propagated(run: Run, node: Joint, members: list[tuple[Any, int]], block: Block) -> Block:
     block = block.replaced(block.means, triangular(block.factors))
     forms = [member.forms[main] for member, main in members]
+    if not any(map(block.varies, forms)):  # Pinning the other forms has pinned these too.
+        return _one_by_one(run, members, block)
     sizes = [np.size(form.const) for form in forms]
     starts, width = np.cumsum([0, *sizes]), block.factors.shape[2]
     step, parts, fits = max(4 * CELLS // (starts[-1] * width + width**2), 1), [], []
@@ -126,7 +131,9 @@ def _propagated(run: Run, node: Joint, members: list[tuple[Any, int]], block: Bl
     error, matched = fit.error, concatenate(parts)
     mesh = run.mesh
     if mesh is not None and len(matched) == len(block) <= _MAX_CORRECTED and not mesh.lattices:
-        if error > mesh.tolerance / 3 or (fit.skewness > _MIN_SKEWNESS and starts[-1] < 500):
+        # Skew alone leaves the moments right, so it is worth only a small lattice.
+        least = mesh.tolerance * (0.6 if width <= 3 else 1.2)
+        if error > mesh.tolerance / 3 or (_SKEW_EFFECT * fit.skewness > least and starts[-1] < 500):
             found = [
                 _on_lattice(run, node, members, block.take(np.array([c])), fit.mean[c], fit.root[c])
                 for c in range(len(block))
@@ -165,8 +172,7 @@ def _on_lattice(
         )
         points = points.replaced(points.means + scores @ along.T, points.factors)
         points = points.defined(_POINT, np.arange(len(scores), dtype=float)).weighed(log_weights)
-        for member, _ in members:
-            points = _alone(run, member, points) if len(points) else points
+        points = _one_by_one(run, members, points)
         if not len(points):
             return block, INF
         labels = points.means[:, -1].astype(np.intp)
