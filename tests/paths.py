@@ -142,7 +142,8 @@ class Path(Handler):
         mean, variance = self.moments(value)
         gain = self.covariance @ value.coefficients / variance
         self.mean = self.mean + gain * (new_mean - mean)
-        self.covariance = self.covariance + np.outer(gain, gain) * (new_variance - variance)
+        rest = np.eye(len(gain)) - np.outer(gain, value.coefficients)
+        self.covariance = rest @ self.covariance @ rest.T + np.outer(gain, gain) * new_variance
 
     def truncate(self, value):
         mean, variance = self.moments(value)

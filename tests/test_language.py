@@ -471,6 +471,7 @@ def test_what_cannot_be_done_is_an_error_at_the_users_line(body, message, order)
         "while True:\n    x = gauss(0, 1)\n    if x > 0:\n        return x",
         "return sum(gauss(2, 1) for _ in range(poisson(3)))",
         "return sorted(gauss([0, 0.5, 1], 1))",
+        "x = gm([0.5, 0.5], [0, 0], [0, 1])\nobserve(gauss(2 * x, 1, size=3) > 0)\nreturn x",
         "s = uniform(0.3, 3)\nobserve(laplace(-s, 1 + s, size=3) == [0, 1, -2])\nreturn s",
         "return np.clip(gauss(3, 0.3), 2.8, 3.3)",
         "return np.tanh(half_cauchy(uniform(1, 2))), student_t(1) > 2",

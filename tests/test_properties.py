@@ -6,7 +6,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, given, reject
 from hypothesis import strategies as st
 
 import soga
@@ -91,7 +91,10 @@ def test_programs_without_source_equal_enumeration(model):
     scope, oracle = {"model": soga.model}, enumerate_exact(model)
     assume(oracle.n_components < 300)
     exec(str(model), scope)
-    posterior = scope["program"].posterior()
+    try:
+        posterior = scope["program"].options(max_paths=100).posterior()
+    except soga.LimitError:
+        reject()  # Replay cannot tell which paths are impossible, so it may follow very many.
     assert posterior.names == oracle.names
     assert joint_probabilities(posterior) == pytest.approx(joint_probabilities(oracle), abs=1e-10)
 

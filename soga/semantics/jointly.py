@@ -157,6 +157,8 @@ def _on_lattice(
     rows = np.vstack([block.row(m.forms[main]).reshape(-1, len(mean)) for m, main in members])
     _, sizes, axes = np.linalg.svd(direction(rows)[0], full_matrices=False)
     axes = axes[sizes > 1e-12 * sizes[0]]
+    if not len(axes):
+        return _one_by_one(run, members, block), 0.0
     if len(axes) > _MAX_DIMENSION or len(rows) > 20_000:
         return block, INF
     # Turned, so that an edge of the posterior does not run along a row of points.
