@@ -171,7 +171,9 @@ class Path(Handler):
         if size or np.ndim(location):
             locations = np.broadcast_to(np.array(location, object), size or len(location))
             return np.array([self.draw(family, m, scale, (), None) for m in locations]).view(Rows)
-        return self.variable(0.0, scale**2, np.zeros(len(self.mean))) + location
+        location = self.value(location)
+        mean, variance = self.moments(location)
+        return self.variable(mean, variance + scale**2, self.covariance @ location.coefficients)
 
     def observe(self, condition):
         if isinstance(condition, list):

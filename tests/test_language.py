@@ -521,6 +521,11 @@ def test_an_overflow_is_an_error(ending):
         program(body).posterior()
 
 
+def test_a_function_of_a_value_that_only_a_leak_moves_is_that_of_its_bound():
+    x = only(program("return math.cos(min(gamma(2, 2), 0))").options(order=2).posterior())
+    assert (x.mean(), x.std()) == exactly((1, 0))
+
+
 def test_marginals_serve_as_the_next_prior_with_their_dependence():
     @soga.model
     def update(a, b, y):

@@ -248,8 +248,9 @@ def mapped(
         return function(np.clip(values, *np.nextafter(bounds, bounds[::-1])), parents)
 
     narrow = np.setdiff1d(np.arange(len(block)), wide) if len(wide) else split.parents
+    varies_within = varies & (bounds[0] < bounds[1])  # Only a leak can vary where they meet.
     ends = [
-        np.where(varies, end, limit)[narrow]
+        np.where(varies_within, end, limit)[narrow]
         for end, limit in zip(line.standardised(*bounds), UNBOUNDED, strict=True)
     ]
     rule = (128, 60.0) if len(narrow) <= 64 and knots is None else (24, 18.0)
