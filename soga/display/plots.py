@@ -39,7 +39,7 @@ def _finish(ax: Any, x: str, y: str) -> Any:
     ax.set_ylabel(y, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[0]:
-        for entry in ax.legend(frameon=False).get_texts():
+        for entry in ax.legend(frameon=False, ncols=2, columnspacing=1).get_texts():
             entry.set_parse_math(False)
     return ax
 
