@@ -33,6 +33,15 @@ class State:
     def ahead(self):
         return 1 if self.place > 1 else 0
 
+    @functools.cached_property
+    def luck(self):
+        return soga.randint(1, self.place)
+
+
+@functools.cache
+def fibonacci(n):
+    return n if n < 2 else fibonacci(n - 1) + fibonacci(n - 2)
+
 
 @dataclasses.dataclass(frozen=True)
 class Frozen:
@@ -71,7 +80,7 @@ HELPERS = {
     item.__name__: item
     for item in (
         *(collections, dataclasses, functools, heapq, operator, statistics),
-        *(State, Frozen, Point, Colour, noisy, guarded, flips),
+        *(State, Frozen, Point, Colour, noisy, guarded, flips, fibonacci),
     )
 }
 
@@ -208,6 +217,38 @@ DISCRETE = {
     "count method": "xs = [randint(0, 2) for _ in range(3)]\nreturn xs.count(1)",
     "index method": "xs = [randint(0, 2) for _ in range(3)]\nreturn xs.index(max(xs))",
     "counter": "return max(collections.Counter([randint(0, 2) for _ in range(3)]).values())",
+    "many outcomes in a set": "return len(set(randint(1, 7, size=4)))",
+    "most common": "return collections.Counter(randint(0, 2, size=4)).most_common(1)[0]",
+    "text of a list": "x = [randint(0, 1), randint(1, 2)]\nreturn str(x), f'{x[::-1]}'",
+    "numeric arrays only": """
+        x = randint(0, 2, size=4)
+        return np.bincount(x).max(), np.linalg.det(x.reshape(2, 2)), np.percentile(x, 30)""",
+    "unusual ufuncs": """
+        x = randint(1, 3, size=2)
+        return np.modf(x[0] / 2)[0], np.ldexp(x[0], 2), np.vecdot(x, [1, 2]), x ^ np.arange(2)""",
+    "stacked scalars": """
+        x, y = randint(0, 2), randint(1, 2)
+        return np.stack([x, y]), np.hstack([x, 1]), np.select([x > 1], [5], 2), np.isscalar(x)""",
+    "norms": """
+        x = randint(-1, 1, size=(2, 2))
+        sizes = *np.linalg.norm(x, axis=1), np.linalg.norm(x[0], 1), np.linalg.norm(x[0], np.inf)
+        return list(sizes), math.dist(x[0], [1, 2]), math.hypot(*x[1], 1), np.isclose(x[0], 1)""",
+    "spreads": """
+        xs = [randint(0, 2) for _ in range(3)]
+        return statistics.stdev(xs), statistics.pvariance(xs), np.round([x / 3 for x in xs], 1)""",
+    "cache": """
+        @functools.cache
+        def roll(player):
+            die = randint(1, 3)
+            observe(die > 1)
+            return die + player
+        first = roll(1) if bernoulli(0.5) else 0
+        return first + roll(randint(0, 1))""",
+    "full cache": """
+        roll = functools.lru_cache(maxsize=1)(lambda player: randint(0, 2))
+        return roll(0) - roll(0), roll(1) - roll(0)""",
+    "cached property": "s = State(2)\na = s.luck if bernoulli(0.5) else 0\nreturn a + s.luck",
+    "cached helper": "return fibonacci(randint(0, 30))",
     "deque": """
         q = collections.deque([1, 2], maxlen=2)
         if bernoulli(0.5):
@@ -448,6 +489,11 @@ def test_the_log_of_a_positive_draw_is_no_error(order):
         ("class A:\n    pass", "`class`"),
         ("return [i for i in range(3) if bernoulli(0.5)]", "random length"),
         ("return len({randint(0, 9) for _ in range(9)})", "set or the keys"),
+        ("return 1 if math.isclose(gauss(0, 1), 1, abs_tol=0.5) else 0", "no real number"),
+        ("return np.linalg.det(gauss(0, 1, size=(2, 2)))", "few outcomes"),
+        ("return np.modf(gauss(0, 1))", "few outcomes"),
+        ("return np.sum(gauss(0, 1, size=2), where=[True, False])", "with these arguments"),
+        ("return f'{gauss(0, 1):.1f} m'", "text of a value"),
         ("return gauss(0, 1e200)", "Change the units"),
         ("return gauss(0, 1e-200)", "Change the units"),
         ("prune(0)", "positive integer"),
@@ -474,6 +520,7 @@ def test_what_cannot_be_done_is_an_error_at_the_users_line(body, message, order)
         "x = gm([0.5, 0.5], [0, 0], [0, 1])\nobserve(gauss(2 * x, 1, size=3) > 0)\nreturn x",
         "s = uniform(0.3, 3)\nobserve(laplace(-s, 1 + s, size=3) == [0, 1, -2])\nreturn s",
         "return np.clip(gauss(3, 0.3), 2.8, 3.3)",
+        "return stats.expon.cdf(gauss(0, 1)) > 0",
         "return np.tanh(half_cauchy(uniform(1, 2))), student_t(1) > 2",
         "x = gauss(0, 2)\nobserve(bernoulli(np.exp(x) / (1 + np.exp(x))))\nreturn x",
         "x = gauss(0, 1, size=3)\nobserve(categorical(special.softmax(x)) == 0)\nreturn x",

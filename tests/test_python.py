@@ -376,6 +376,25 @@ def test_endless_work_names_its_line_and_its_option(body, option):
         program(body).posterior()
 
 
+def test_endless_recursion_through_native_code_is_no_crash():
+    @functools.cache
+    def endless(n):
+        return endless(n + 1)
+
+    with pytest.raises(soga.LimitError, match="max_depth"):
+        program("return gauss(endless(0), 1)", endless=endless).posterior()
+
+
+def test_a_cache_that_outlives_the_call_may_not_draw():
+    @functools.cache
+    def strength(player):
+        return gauss(0, 1)
+
+    with pytest.raises(soga.ModelError, match="`strength` draws or observes"):
+        program("return strength(0)", strength=strength).posterior()
+    assert strength.cache_info().currsize == 0
+
+
 def test_too_many_paths_without_source_name_their_option():
     scope = {}
     exec(

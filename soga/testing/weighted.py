@@ -183,6 +183,6 @@ class Weighted:
 
 def column(values: list[Any]) -> Array:
     """The values of one result on every path: as floats, or else as labels."""
-    array = np.array(values, object)
+    array = np.array([v.tolist() if isinstance(v, np.ndarray) else v for v in values], object)
     numeric = all(isinstance(item, Real | np.bool_) for item in array.flat)
     return array.astype(float) if numeric else array

@@ -196,6 +196,8 @@ class RandomArray(Random):
     any, all, var, std = map(_method, (np.any, np.all, np.var, np.std))
     dot, clip, copy, ravel = map(_method, (np.dot, np.clip, np.copy, np.ravel))
     squeeze, transpose, repeat = map(_method, (np.squeeze, np.transpose, np.repeat))
+    round, cumprod, argsort = map(_method, (np.round, np.cumprod, np.argsort))
+    take, trace, diagonal = map(_method, (np.take, np.trace, np.diagonal))
     flatten = _method(lambda items: items.flatten())
 
 

@@ -7,24 +7,39 @@ import heapq
 import operator
 import random
 import sysconfig
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache, partial
 from types import CodeType, FunctionType, MethodType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soga.errors import LimitError, ModelError, is_internal
-from soga.tracer import choices, control, functions, library, operations, source, statements
-from soga.tracer.arrays import ragged, wrapped
+from soga.errors import ModelError, is_internal
+from soga.tracer import (
+    caches,
+    choices,
+    control,
+    foreign,
+    library,
+    operations,
+    source,
+    statements,
+)
+from soga.tracer.arrays import RandomArray, ragged, wrapped
 from soga.tracer.compound import Generated
-from soga.tracer.conditions import as_number
 from soga.tracer.frames import Closure, Compiled, Context, Frame, UnsupportedError
 from soga.tracer.heap import Scope
 from soga.tracer.replay import replay
 from soga.tracer.sourceless import run_without_source
-from soga.tracer.values import NUMERIC, Choice, NeedsReplayError, Random, Scalar, has_random
+from soga.tracer.values import (
+    NUMBERS,
+    NUMERIC,
+    PLAIN_DATA,
+    Choice,
+    has_random,
+)
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
@@ -45,6 +60,8 @@ _MAKERS = ("copy", "deepcopy", "replace", "sorted", "split", "tolist")
 """Like classes and NumPy's functions, these return an object that has no alias yet."""
 _STRUCTURAL = (zip, enumerate, reversed, dict, iter, map, id, getattr, hasattr, callable, slice)
 """These only pass their arguments around, whatever they are."""
+_READ_ALL_ITEMS = (set, frozenset, Counter, str, repr, ascii, format)
+_HOLDERS = (list, tuple, dict, RandomArray)
 
 
 @lru_cache(maxsize=4096)
@@ -106,10 +123,20 @@ def call(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> An
     elif kind is Closure:
         return invoke(tracer, function, args, kwargs)[0]
     elif kind is Choice:
-        return control.cases(tracer, function, lambda one: call(tracer, one, args, kwargs))
+        run = partial(call, tracer, args=args, kwargs=kwargs)
+        plain = all(isinstance(value, (str, *NUMBERS)) for value in (*args, *kwargs.values()))
+        if plain and all(map(_only_reads, function.values)):
+            return choices.tabulate(tracer.builder, run, function)
+        return control.cases(tracer, function, run)
+    elif kind is caches.CACHED:
+        if type(function.__wrapped__) is Closure:
+            return caches.call_inner(tracer, function, args, kwargs)
+        function = caches.without_draws(function)
     elif kind is partial:
         return call(tracer, function.func, (*function.args, *args), function.keywords | kwargs)
-    elif kind is MethodType and _is_ours_or_users(function.__func__):
+    elif kind is MethodType and (
+        _is_ours_or_users(function.__func__) or type(function.__func__) is caches.CACHED
+    ):
         return call(tracer, function.__func__, (function.__self__, *args), kwargs)
     elif kind is not type and _is_ours_or_users(getattr(kind, "__call__", None)):  # noqa: B004
         return call(tracer, kind.__call__, (function, *args), kwargs)
@@ -118,6 +145,12 @@ def call(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> An
         call(tracer, function.__init__, (instance, *args), kwargs)
         return instance
     return _call_library(tracer, function, args, kwargs)
+
+
+def _only_reads(method: Any) -> bool:
+    owner = getattr(method, "__self__", None)
+    plain = type(owner) in PLAIN_DATA and not has_random(owner)
+    return plain and method.__name__ not in _CHANGING_METHODS
 
 
 def _is_ours_or_users(function: Any) -> bool:
@@ -240,11 +273,11 @@ def _call_with_random(
                 f"`{function.__name__}` stops early, but this generator observes",
                 "Write a `for` loop with `break`, or use a list comprehension.",
             )
-        return library.RULES[function](tracer, *args, **kwargs)
-    if library.is_distribution_method(function):
-        return tracer.operate(library.as_ufunc(function, tuple(kwargs)), *values)
+        return library.by_rule(tracer, function, args, kwargs)
+    if foreign.is_distribution_method(function):
+        return tracer.operate(foreign.as_ufunc(function, tuple(kwargs)), *values)
     if isinstance(function, np.ufunc) or _is_numpy(function):
-        run = partial(library.numpy, tracer, function, args, kwargs)
+        run = partial(foreign.numpy, tracer, function, args, kwargs)
     else:
         run = partial(function, *args, **kwargs)
     if any(function is other for other in _STRUCTURAL):
@@ -254,13 +287,16 @@ def _call_with_random(
             return function(*map(tracer.sequence, args), **kwargs)
     elif any(map(tracer.is_ragged, values)):
         raise ragged(f"pass it to `{getattr(function, '__name__', function)}`")
+    if function in _READ_ALL_ITEMS and not kwargs and isinstance(args[0], _HOLDERS):
+        with suppress(choices.NotEnumerableError):
+            return choices.tabulate(tracer.builder, function, *args, deep=True)
     if has_callback or any(isinstance(value, Iterator) for value in values):
         return replay(tracer, run, values)
     separate = all(isinstance(v, (*NUMERIC, Choice)) or not has_random(v) for v in values)
     owner = getattr(function, "__self__", None)
     if not separate or isinstance(function, np.ufunc) or has_random(owner) or _builds(function):
         return tracer.natively(run)
-    return _of_single_values(tracer, function, args, kwargs, run)
+    return foreign.of_single_values(tracer, function, args, kwargs, run)
 
 
 def _is_numpy(function: Any) -> bool:
@@ -270,55 +306,3 @@ def _is_numpy(function: Any) -> bool:
 def _builds(function: Any) -> bool:
     """Whether a callable is a class of containers, which keeps its arguments as they are."""
     return isinstance(function, type) and issubclass(function, tuple | list | dict | deque)
-
-
-def _of_single_values(tracer: Tracer, function: Any, args: Any, kwargs: Any, run: Any) -> Any:
-    """A library function of random numbers or choices: tabulated, traced, or a black box."""
-    b, values = tracer.builder, [*args, *kwargs.values()]
-    places = [i for i, value in enumerate(values) if isinstance(value, Random)]
-
-    def at(*outcomes: Any) -> Any:
-        given = list(values)
-        for place, outcome in zip(places, outcomes, strict=True):
-            given[place] = outcome
-        return function(*given[: len(args)], **dict(zip(kwargs, given[len(args) :], strict=True)))
-
-    random_values = [values[place] for place in places]
-    if any(type(value) is Choice and has_random(value.values) for value in random_values):
-        return operations.distribute(tracer, lambda *v: call(tracer, at, v, {}), *random_values)
-    try:
-        return choices.tabulate(b, at, *random_values)
-    except choices.NotEnumerableError:
-        pass
-    discrete = all(type(v) is not Scalar or b.graph.is_discrete(v) for v in random_values)
-    try:
-        if not discrete:
-            return run()
-    except LimitError:
-        raise
-    except (TypeError, ValueError, NeedsReplayError, ModelError):
-        pass
-    numbers = [as_number(b, value) for value in random_values]
-    return functions.apply(b, _black_box(at, discrete, function), *numbers)
-
-
-def _black_box(at: Any, discrete: bool, function: Any) -> Any:
-    """A function of numbers as one of arrays. Where it fails, it gives NaN, which is reported."""
-
-    def one(*numbers: float) -> float:
-        try:
-            return float(at(*[int(n) if discrete and n % 1 == 0 else n for n in numbers]))
-        except (ArithmeticError, TypeError, ValueError):
-            return np.nan
-
-    def many(*arrays: Any) -> Any:
-        try:
-            values = np.asarray(at(*arrays), float)
-            if values.shape == np.broadcast_shapes(*map(np.shape, arrays)):
-                return values
-        except (ArithmeticError, TypeError, ValueError):
-            pass
-        return np.vectorize(one, otypes=[float])(*arrays)
-
-    many.__name__ = getattr(function, "__name__", "function")
-    return many

@@ -15,8 +15,20 @@ from soga.distributions.families import Discrete
 from soga.errors import LimitError, ModelError, SogaError
 from soga.forms import AT_ZERO, INF, Argument, Array, Call, Form, Table, evaluate
 from soga.tracer import conditions, functions
+from soga.tracer.arrays import RandomArray
 from soga.tracer.builder import Builder
-from soga.tracer.values import ABSENT, NUMBERS, NUMERIC, Choice, Condition, Scalar, active, scalar
+from soga.tracer.values import (
+    ABSENT,
+    NUMBERS,
+    NUMERIC,
+    Choice,
+    Condition,
+    Maybe,
+    Scalar,
+    active,
+    has_random,
+    scalar,
+)
 
 MAX_OUTCOMES = 100_000
 """The largest table that is filled while tracing. A numeric function needs no table."""
@@ -98,11 +110,16 @@ def _support(b: Builder, form: Form) -> Array:
     return of_form(form)
 
 
-def tabulate(b: Builder, function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, for a pure function of discrete values or tuples of them."""
+def tabulate(b: Builder, function: Callable[..., Any], *arguments: Any, deep: bool = False) -> Any:
+    """`function(*arguments)`, for a pure function of discrete values or tuples of them.
+
+    With `deep`, it sees nothing random in a list, dict or array either, but gets a copy.
+    """
     axes: dict[Hashable, tuple[int, Form, int]] = {}
 
     def prepared(value: Any) -> Callable[[tuple[int, ...]], Any]:
+        if deep and type(value) is Choice and has_random(value.values):
+            raise _unlistable("is a choice among random values")
         if type(value) in (Scalar, Condition, Choice):
             index, values = alternatives(b, value)
             axis = axes.setdefault((index.key(), len(values)), (len(axes), index, len(values)))[0]
@@ -110,7 +127,18 @@ def tabulate(b: Builder, function: Callable[..., Any], *arguments: Any) -> Any:
         if type(value) is tuple:
             items = [prepared(item) for item in value]
             return lambda outcome: tuple([item(outcome) for item in items])
-        return lambda outcome: value
+        if not deep or not has_random(value):
+            return lambda outcome: value
+        if type(value) is RandomArray:
+            flat = prepared(tuple(value.items.flat))
+            return lambda outcome: np.reshape(flat(outcome), value.shape)
+        if type(value) is Maybe:
+            raise _unlistable("is in a list of random length")
+        if isinstance(value, dict):
+            pairs = prepared(tuple(value.items()))
+            return lambda outcome: dict(pairs(outcome))
+        members = prepared(tuple(value))
+        return lambda outcome: getattr(value, "_make", list)(members(outcome))
 
     at = prepared(arguments)
     if math.prod(size for _, _, size in axes.values()) > MAX_OUTCOMES:
@@ -123,7 +151,8 @@ def tabulate(b: Builder, function: Callable[..., Any], *arguments: Any) -> Any:
     for outcome in itertools.product(*[range(size) for _, _, size in axes.values()]):
         values = at(outcome)
         try:
-            results.append(ABSENT if any(v is ABSENT for v in values) else function(*values))
+            result = ABSENT if any(v is ABSENT for v in values) else function(*values)
+            results.append(result[()] if type(result) is np.ndarray and not result.ndim else result)
         except LimitError:
             raise
         except Exception as error:

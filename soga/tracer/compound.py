@@ -11,7 +11,7 @@ from soga.tracer.arrays import ragged
 from soga.tracer.frames import Context, Frame, Run
 from soga.tracer.heap import Scope
 from soga.tracer.syntax import local_names
-from soga.tracer.values import Choice, UnjoinableError, has_random
+from soga.tracer.values import UNKNOWN_TEXT, Choice, UnjoinableError, has_random
 
 _COMPREHENSION = "<comprehension>"
 _CONVERSIONS = {-1: lambda value: value, ord("s"): str, ord("r"): repr, ord("a"): ascii}
@@ -96,9 +96,9 @@ def display(node: ast.expr, context: Context) -> Run:
 
 def _text(frame: Frame, function: Callable[..., str], *values: Any) -> Any:
     try:
-        return choices.tabulate(frame.tracer.builder, function, *values)
+        return choices.tabulate(frame.tracer.builder, function, *values, deep=True)
     except choices.NotEnumerableError:
-        return "<random value>"  # For printing. Python gives such text no meaning either.
+        return UNKNOWN_TEXT
 
 
 def _set(members: Any) -> Any:

@@ -128,7 +128,7 @@ def apply(
     kind = max(Kind.DISCRETE, *kinds)
     if kind is Kind.DISCRETE and (whole or function in _INTEGER_VALUED):
         kind = Kind.INTEGER
-    elif kind is Kind.DENSITY and min(kinds) < kind:
+    elif kind is Kind.DENSITY and (min(kinds) < kind or getattr(function, "rests", False)):
         kind = Kind.MIXED
     low, high = range_of(function, *[bounds_of(b, value) for value in values])
     bounds = max(low, within[0]), min(high, within[1])

@@ -9,7 +9,7 @@ import bisect
 import math
 import statistics
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,11 +17,11 @@ from scipy import special
 
 from soga.cfg import Kind, kind_of
 from soga.errors import ModelError
-from soga.forms import INF, UNBOUNDED
+from soga.forms import INF
 from soga.tracer import broadcasting, choices, conditions, control, functions, operations
 from soga.tracer.arrays import RandomArray, each, is_array, objects, ragged, wrapped
 from soga.tracer.iteration import RandomRange
-from soga.tracer.values import ABSENT, NUMERIC, Choice, Condition, Maybe, Random, Scalar, has_random
+from soga.tracer.values import ABSENT, NUMERIC, Choice, Condition, Maybe, Scalar, has_random
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
@@ -131,6 +131,7 @@ def _filter(tracer: Tracer, keep: Any, iterable: Any) -> list[Any]:
 
 
 def _round(tracer: Tracer, value: Any, ndigits: Any = None) -> Any:
+    value = _array(tracer, value) if is_array(value) else value
     if ndigits is None:
         return np.rint(value)
     if type(value) is Scalar and tracer.builder.graph.is_discrete(value):
@@ -248,12 +249,30 @@ def _like(make: Callable[..., Any], tracer: Tracer, array: Any, dtype: Any = flo
     return make(array.shape if type(array) is RandomArray else objects(array).shape, dtype)
 
 
+def _norm(tracer: Tracer, x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    def rule(tracer: Tracer, items: list[Any]) -> Any:
+        if ord in (None, 2):
+            return np.sqrt(_sum(tracer, [item**2 for item in items]))
+        sizes = [abs(item) for item in items]
+        return _extreme(True, tracer, sizes) if ord == INF else _sum(tracer, sizes)
+
+    if ord not in (None, 1, 2, INF) or (ord and axis is None and objects(x).ndim > 1):
+        return tracer.by_outcome(np.linalg.norm, (x, ord, axis, keepdims), {})
+    return _along(rule)(tracer, x, axis, keepdims)
+
+
+def _isclose(tracer: Tracer, a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
+    a, b = (_array(tracer, value) if is_array(value) else value for value in (a, b))
+    gap, margin = a - b, atol + rtol * abs(b)
+    return (gap >= -margin) & (gap <= margin)
+
+
 def _ufunc(function: Any) -> Callable[..., Any]:
     return lambda tracer, *values: tracer.operate(function, *values)
 
 
 _MATH_NAMES = {
-    **{name: name for name in "exp expm1 exp2 log2 log10 log1p sqrt cbrt fabs hypot".split()},
+    **{name: name for name in "exp expm1 exp2 log2 log10 log1p sqrt cbrt fabs".split()},
     **{name: name for name in "sin cos tan sinh cosh tanh floor ceil trunc".split()},
     **{name: name for name in "isnan isinf isfinite".split()},
     **{f"a{name}": f"arc{name}" for name in "sin cos tan sinh cosh tanh tan2".split()},
@@ -266,16 +285,22 @@ RULES: dict[Any, Callable[..., Any]] = {
     math.erfc: _ufunc(special.erfc),
     math.lgamma: _ufunc(special.gammaln),
     math.log: _log,
+    math.hypot: lambda tracer, *sides: _norm(tracer, sides),
+    math.dist: lambda tracer, p, q: _norm(tracer, [a - b for a, b in zip(p, q, strict=True)]),
     math.fsum: _sum,
     math.prod: lambda tracer, items: math.prod(_fixed_items(tracer, items, "multiply it")),
     statistics.mean: _mean,
     statistics.fmean: _mean,
     statistics.median: _median,
+    statistics.pvariance: lambda tracer, items: _variance(tracer, items),
+    statistics.variance: lambda tracer, items: _variance(tracer, items, ddof=1),
+    statistics.pstdev: lambda tracer, items: np.sqrt(_variance(tracer, items)),
+    statistics.stdev: lambda tracer, items: np.sqrt(_variance(tracer, items, ddof=1)),
     bisect.bisect_left: lambda tracer, items, x: _sum(tracer, [item < x for item in items]),
     bisect.bisect_right: lambda tracer, items, x: _sum(tracer, [item <= x for item in items]),
     abs: _ufunc(np.absolute),
     pow: _ufunc(np.power),
-    divmod: lambda tracer, left, right: (left // right, left % right),
+    **dict.fromkeys((divmod, np.divmod), lambda tracer, a, b: (a // b, a % b)),
     round: _round,
     int: partial(_converted, int),
     float: partial(_converted, float),
@@ -307,9 +332,14 @@ RULES: dict[Any, Callable[..., Any]] = {
     np.sort: lambda tracer, array, axis=-1: _along(_sorted)(tracer, array, axis),
     np.var: _variance,
     np.std: lambda tracer, *args, **options: np.sqrt(_variance(tracer, *args, **options)),
-    np.linalg.norm: lambda tracer, array: np.sqrt(_sum(tracer, objects(array).ravel() ** 2)),
+    np.linalg.norm: _norm,
     np.linalg.solve: lambda tracer, matrix, vector: _dot(tracer, np.linalg.inv(matrix), vector),
-    np.round: lambda tracer, value, decimals=None: _round(tracer, value, decimals),
+    **dict.fromkeys(
+        (np.round, np.around), lambda tracer, a, decimals=None: _round(tracer, a, decimals)
+    ),
+    np.isclose: _isclose,
+    np.allclose: lambda tracer, *args, **options: np.all(_isclose(tracer, *args, **options)),
+    np.isscalar: lambda tracer, value: _isinstance(tracer, value, np.ScalarType),
     special.softmax: lambda tracer, x, axis=-1: _along(_softmax)(tracer, x, axis),
     special.logsumexp: _along(lambda tracer, items: np.log(_sum(tracer, map(np.exp, items)))),
     np.where: _where,
@@ -328,54 +358,17 @@ TAKE_CALLBACKS = (max, min, sorted, filter)
 """These may meet random values through `key`, even when no argument is random."""
 
 
-_DISTRIBUTION_METHODS = {
-    **dict.fromkeys(("cdf", "sf", "pmf"), (0.0, 1.0)),
-    **dict.fromkeys(("logcdf", "logsf", "logpmf"), (-INF, 0.0)),
-    **dict.fromkeys(("logpdf", "ppf", "isf"), UNBOUNDED),
-    "pdf": (0.0, INF),
-}
-
-
-def is_distribution_method(function: Any) -> bool:
-    """Whether a function is one such as `scipy.stats.norm.cdf`, which works item by item."""
-    univariate = getattr(function, "__module__", None) == "scipy.stats._distn_infrastructure"
-    return univariate and function.__name__ in _DISTRIBUTION_METHODS
-
-
-@lru_cache(maxsize=256)
-def as_ufunc(method: Any, keywords: tuple[str, ...]) -> Any:
-    """Such a method with its keyword arguments last. Equal calls share one, so rows can stack."""
-
-    def function(*values: Any) -> Any:
-        count = len(values) - len(keywords)
-        return method(*values[:count], **dict(zip(keywords, values[count:], strict=True)))
-
-    function.__name__ = method.__name__
-    vars(function)["bounds"] = _DISTRIBUTION_METHODS[method.__name__]
-    return function
-
-
 def has_rule(function: Any) -> bool:
     return getattr(function, "__hash__", None) is not None and function in RULES
 
 
-def numpy(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-    """A NumPy function of random values: by its rule, or else on arrays of objects."""
-    if function in RULES:
+def by_rule(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    try:
         return RULES[function](tracer, *args, **kwargs)
-    if isinstance(function, np.ufunc) and not kwargs:
-        return tracer.operate(function, *args)
-    if "out" in kwargs:
-        (target,) = kwargs["out"] if type(kwargs["out"]) is tuple else (kwargs["out"],)
-        rest = {name: value for name, value in kwargs.items() if name != "out"}
-        function = function.__self__ if function.__name__ == "__call__" else function
-        tracer.store(target, ..., numpy(tracer, function, args, rest))
-        return tracer.resolved(target)
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, list | tuple) and any(map(is_array, value)):
-            return type(value)(map(plain, value))
-        return objects(value) if isinstance(value, Random) or has_random(value) else value
-
-    result = function(*map(plain, args), **{name: plain(v) for name, v in kwargs.items()})
-    return type(result)(map(wrapped, result)) if type(result) in (list, tuple) else wrapped(result)
+    except TypeError as error:
+        if error.__traceback__ is not None and error.__traceback__.tb_next is not None:
+            raise
+        raise ModelError(
+            f"soga cannot call `{function.__name__}` on random values with these arguments",
+            "Check them, leave out the optional ones, or write the function out.",
+        ) from None

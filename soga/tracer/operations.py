@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Mapping
+from functools import cached_property, lru_cache, partial
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ from soga.tracer.values import (
     ABSENT,
     MISSING,
     NUMERIC,
+    PLAIN_DATA,
     Choice,
     Condition,
     Maybe,
@@ -61,8 +63,19 @@ _ON_INTEGERS = {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.left_shift, np
 _TRUTHS = (Condition, bool, np.bool_)
 
 
+@lru_cache(maxsize=512)
+def _is_elementary(function: Any) -> bool:
+    """Whether a function takes single numbers to one number, as all but a few ufuncs do."""
+    if not isinstance(function, np.ufunc) or function in (np.invert, np.gcd, np.lcm):
+        return True
+    real = any(types.startswith("d" * function.nin + "->") for types in function.types)
+    return real and function.nout == 1 and function.signature is None
+
+
 def operate(tracer: Tracer, function: Any, *values: Any) -> Any:
     """A ufunc, or the operator for it, of any values."""
+    if function not in OPERATORS and not _is_elementary(function):
+        return tracer.by_outcome(function, values, {})
     if all(isinstance(value, NUMERIC) for value in values):
         return _on_numbers(tracer, function, values)
     if any(type(value) is Choice for value in values):
@@ -110,7 +123,9 @@ def _on_numbers(tracer: Tracer, function: Any, values: tuple[Any, ...]) -> Any:
         combine = conditions.conjunction if function is np.logical_and else conditions.disjunction
         return combine(b, truths)
     if function in _ON_INTEGERS or function in (np.gcd, np.lcm):
-        return choices.tabulate(b, OPERATORS.get(function, function), *values)
+        # Arrays of data hold whole numbers as floats.
+        whole = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values]
+        return choices.tabulate(b, OPERATORS.get(function, function), *whole)
     return functions.calculate(b, function, *[conditions.as_number(b, value) for value in values])
 
 
@@ -331,12 +346,17 @@ def store(tracer: Tracer, container: Any, index: Any, value: Any) -> None:
 def attribute(tracer: Tracer, target: Any, name: str) -> Any:
     """`target.name`."""
     if type(target) is Choice:
-        return control.cases(tracer, target, lambda value: attribute(tracer, value, name))
+        read = partial(attribute, tracer, name=name)
+        if all(type(value) in PLAIN_DATA for value in target.values):
+            return choices.tabulate(tracer.builder, read, target)
+        return control.cases(tracer, target, read)
     if isinstance(target, Random) and not hasattr(target, name):
         target = tracer.priors.source(target)
     getter = getattr(type(target), name, None)
     if type(getter) is property and is_record(target):
         return tracer.call(getter.fget, (target,), {})
+    if type(getter) is cached_property and is_record(target):
+        return tracer.cached_attribute(target, getter)
     value = getattr(target, name)
     return tracer.defined(value, name) if type(value) is Maybe else tracer.resolved(value)
 

@@ -100,7 +100,8 @@ def replay(tracer: Tracer, run: Callable[[], Any], changed: Iterable[Any]) -> An
                 "code that soga must replay has too many paths",
                 "max_paths",
                 tracer.options.max_paths,
-                "Define the function in a file, a notebook or `soga.from_source`, without `try`.",
+                "Define the function in a file, a notebook or `soga.from_source`, without `try`. "
+                "Where library code tests random values, write the loop yourself.",
             )
     finally:
         state.journal.repeating, tracer.replay = False, outer

@@ -13,7 +13,7 @@ from soga.errors import ModelError
 from soga.forms import Form
 from soga.tracer import choices, conditions, operations
 from soga.tracer.arrays import is_array, objects
-from soga.tracer.values import NUMERIC, Choice, Maybe, has_random
+from soga.tracer.values import NUMERIC, UNKNOWN_TEXT, Choice, Maybe, has_random
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
@@ -74,6 +74,11 @@ def _coded(tracer: Tracer, name: str, item: Any, labels: list[Any]) -> Any:
             f"the result `{name}` is a number on some paths and something else on others, "
             "or is no number, label or array at all",
             "Return the same kind of value on every path.",
+        )
+    if any(isinstance(value, str) and UNKNOWN_TEXT in value for value in values):
+        raise ModelError(
+            f"the result `{name}` is the text of a value with too many outcomes",
+            "Return the number itself, or round it first.",
         )
     labels.extend(value for value in dict.fromkeys(values) if value not in labels)
     codes = [labels.index(value) for value in values]

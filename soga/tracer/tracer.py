@@ -19,12 +19,13 @@ from soga.options import Options
 from soga.runtime import Handler
 from soga.tracer import (
     bytecode,
+    caches,
     calls,
     choices,
     conditions,
     control,
+    foreign,
     iteration,
-    library,
     observations,
     operations,
     results,
@@ -72,6 +73,7 @@ class Tracer(Handler):
         self.frame = Frame(self, Scope(), None, {}, ())
         self.stack: list[tuple[Any, Path, int]] = []
         self.bodies: dict[CodeType, Any] = {}
+        self.caches: dict[Any, Scope] = {}
         self.replay: Replay | None = None
         self.observing = False
         self.ignores_observations = False
@@ -152,9 +154,11 @@ class Tracer(Handler):
     item = operations.item
     store = operations.store
     sequence = operations.sequence
-    numpy = library.numpy
+    numpy = foreign.numpy
+    by_outcome = foreign.by_outcome
     iterate = iteration.iterate
     call = calls.call
+    cached_attribute = caches.attribute
 
     def decide(self, value: Any, bounded: bool = False) -> bool:
         """The truth of a random value, for native code."""

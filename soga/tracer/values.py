@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
@@ -14,6 +15,10 @@ from soga.runtime import handler
 if TYPE_CHECKING:
     from soga.tracer.builder import Path
     from soga.tracer.tracer import Tracer
+
+
+UNKNOWN_TEXT = "<random value>"
+"""What a value with too many outcomes prints as."""
 
 
 def active() -> Tracer:
@@ -84,7 +89,7 @@ class Random:
         return hash(active().outcome(self))
 
     def __repr__(self) -> str:
-        return "<random value>"
+        return UNKNOWN_TEXT
 
 
 class Scalar(Form, Random):
@@ -195,6 +200,8 @@ ABSENT: Any = type("Absent", (), {})()
 
 NUMBERS = (int, float, np.integer, np.floating, np.bool_)
 NUMERIC = (Scalar, Condition, *NUMBERS)
+PLAIN_DATA = frozenset([str, tuple, list, dict, set, frozenset, Counter])
+"""No attribute or method of these types runs the user's code of its own accord."""
 
 
 class NeedsReplayError(ModelError):
