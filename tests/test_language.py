@@ -1,6 +1,7 @@
 """Each construct of the language, against plain execution or a formula."""
 
 import collections
+import copy
 import dataclasses
 import enum
 import functools
@@ -11,6 +12,7 @@ import statistics
 import typing
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 
@@ -36,6 +38,11 @@ class State:
     @functools.cached_property
     def luck(self):
         return soga.randint(1, self.place)
+
+
+class Cautious(State):
+    def __init__(self, place):
+        super().__init__(place if place > 1 else 0)
 
 
 @functools.cache
@@ -79,10 +86,10 @@ def flips(n):
 HELPERS = {
     item.__name__: item
     for item in (
-        *(collections, dataclasses, functools, heapq, operator, statistics),
-        *(State, Frozen, Point, Colour, noisy, guarded, flips, fibonacci),
+        *(collections, copy, dataclasses, functools, heapq, operator, statistics),
+        *(State, Cautious, Frozen, Point, Colour, noisy, guarded, flips, fibonacci),
     )
-}
+} | {"pd": pd}
 
 DISCRETE = {
     "break": """
@@ -249,6 +256,25 @@ DISCRETE = {
         return roll(0) - roll(0), roll(1) - roll(0)""",
     "cached property": "s = State(2)\na = s.luck if bernoulli(0.5) else 0\nreturn a + s.luck",
     "cached helper": "return fibonacci(randint(0, 30))",
+    "deep copy": """
+        x = randint(0, 2, size=2)
+        y, z = copy.deepcopy([x, x[0] > 0]), copy.copy(x)
+        z[0] = 7
+        return y[0] - x, y[1] == (x[0] > 0), x""",
+    "pairs of indices": "x = randint(0, 2, size=3)\nreturn np.eye(3)[x[:-1], x[1:]], np.r_[x, 1]",
+    "endless generator": "return next(i for i in itertools.count() if bernoulli(0.7))",
+    "lazy library code": """
+        x = randint(0, 1, size=3)
+        return len(list(itertools.groupby(x))), sum(itertools.takewhile(bool, x))""",
+    "reversed range": "return sum(i * j for i, j in enumerate(reversed(range(randint(1, 4)))))",
+    "joined text": """
+        x = [randint(0, 1) for _ in range(2)]
+        return "-".join(str(v) for v in x), "".join(map(str, x))""",
+    "super": "return Cautious(randint(0, 3)).place",
+    "pandas defaults": """
+        x, frame = randint(1, 3), pd.DataFrame({"u": [1.0, 2, 4], "v": [0.0, 1, 0]})
+        spreads = (frame.u * x)[1:].std(), np.std(frame.u * x), (frame.u * x).values.var()
+        return list(spreads), (frame * x).sum().max(), frame.u.isin([x]).sum()""",
     "deque": """
         q = collections.deque([1, 2], maxlen=2)
         if bernoulli(0.5):
@@ -325,6 +351,12 @@ def test_the_tracer_agrees_with_plain_execution(name, order):
 
 def test_up_to_three_flips_take_one_and_three_quarters():
     assert program(DISCRETE["break"]).posterior()["n"].mean() == exactly(1.75)
+
+
+def test_text_and_repetition_of_a_discrete_value_without_source():
+    scope = {"soga": soga}
+    exec("def m():\n    n = soga.randint(1, 4)\n    return [f'{n}' == '2', len([0] * n)]", scope)
+    assert only(soga.model(scope["m"]).posterior()).mean() == exactly([0.25, 2.5])
 
 
 def test_observing_the_draw_that_steers_a_path_without_source():

@@ -115,14 +115,38 @@ def _method(function: Any) -> Callable[..., Any]:
     return lambda *args, **kwargs: active().numpy(function, args, kwargs)
 
 
+def _reduction(function: Any) -> Callable[..., Any]:
+    """A method whose defaults differ in pandas: it works down columns, and on a sample."""
+
+    def method(array: RandomArray, *args: Any, **kwargs: Any) -> Any:
+        if array.from_pandas:
+            sample = {"ddof": 1} if function in (np.var, np.std) else {}
+            kwargs = ({} if args else {"axis": 0}) | sample | kwargs
+        return like(active().numpy(function, (array, *args), kwargs), array)
+
+    return method
+
+
+def like(result: Any, *operands: Any) -> Any:
+    """A new array, marked as pandas data if one of its operands is."""
+    if type(result) is RandomArray and any(
+        value.from_pandas if type(value) is RandomArray else hasattr(type(value), "iloc")
+        for value in operands
+    ):
+        result.from_pandas = True
+    return result
+
+
 class RandomArray(Random):
     """An array with random items, which reads like a NumPy array."""
 
-    __slots__ = ("_items", "recipe")
+    __slots__ = ("_items", "from_pandas", "recipe")
 
     def __init__(self, source: Recipe | Array) -> None:
         self.recipe = source if isinstance(source, Recipe) else None
         self._items = None if isinstance(source, Recipe) else source
+        self.from_pandas = False
+        """Whether plain Python would have a Series or a DataFrame here."""
 
     @property
     def items(self) -> Array:
@@ -191,9 +215,20 @@ class RandomArray(Random):
     def item(self) -> Any:
         return self.items.item()
 
-    sum, mean, cumsum, prod = map(_method, (np.sum, np.mean, np.cumsum, np.prod))
-    min, max, argmin, argmax = map(_method, (np.min, np.max, np.argmin, np.argmax))
-    any, all, var, std = map(_method, (np.any, np.all, np.var, np.std))
+    def to_numpy(self) -> Any:
+        return RandomArray(self.recipe or self.items)
+
+    values = property(to_numpy)
+
+    def __copy__(self) -> Any:
+        return like(RandomArray(active().heap.born(self.items.copy())), self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        return self.__copy__()
+
+    sum, mean, cumsum, prod = map(_reduction, (np.sum, np.mean, np.cumsum, np.prod))
+    min, max, argmin, argmax = map(_reduction, (np.min, np.max, np.argmin, np.argmax))
+    any, all, var, std = map(_reduction, (np.any, np.all, np.var, np.std))
     dot, clip, copy, ravel = map(_method, (np.dot, np.clip, np.copy, np.ravel))
     squeeze, transpose, repeat = map(_method, (np.squeeze, np.transpose, np.repeat))
     round, cumprod, argsort = map(_method, (np.round, np.cumprod, np.argsort))

@@ -27,7 +27,7 @@ from soga.tracer import (
     source,
     statements,
 )
-from soga.tracer.arrays import RandomArray, ragged, wrapped
+from soga.tracer.arrays import RandomArray, like, ragged, wrapped
 from soga.tracer.compound import Generated
 from soga.tracer.frames import Closure, Compiled, Context, Frame, UnsupportedError
 from soga.tracer.heap import Scope
@@ -197,13 +197,15 @@ def _call_library(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, An
     has_callback = function is not isinstance and any(map(_is_callback, values))
     random_owner = isinstance(owner, list | tuple) and has_random(owner)
     if not (has_random(values) or has_callback or random_owner):
-        value = tracer.natively(partial(function, *args, **kwargs))
+        run = partial(function, *args, **kwargs)
+        lazy = [value for value in values if isinstance(value, Iterator)]
+        value = replay(tracer, run, lazy) if lazy else tracer.natively(run)
     elif tracer.is_ragged(owner) and name != "copy":
         raise ragged(f"call `{name}` on it")
     else:
         value = _call_with_random(tracer, function, args, kwargs, has_callback)
         if hasattr(type(value), "iloc") and has_random(value.to_numpy().ravel().tolist()):
-            value = value.to_numpy()
+            value = like(wrapped(value.to_numpy()), value)
     value = tracer.resolved(wrapped(value))
     makes = isinstance(function, type) or name in _MAKERS or _is_numpy(function)
     if makes and not isinstance(value, NUMERIC) and not any(value is given for given in values):
@@ -287,16 +289,22 @@ def _call_with_random(
             return function(*map(tracer.sequence, args), **kwargs)
     elif any(map(tracer.is_ragged, values)):
         raise ragged(f"pass it to `{getattr(function, '__name__', function)}`")
-    if function in _READ_ALL_ITEMS and not kwargs and isinstance(args[0], _HOLDERS):
+    owner = getattr(function, "__self__", None)
+    reads = function in _READ_ALL_ITEMS or type(owner) is str or _is_pandas_isin(function)
+    if reads and not kwargs and isinstance(args[0], _HOLDERS):
         with suppress(choices.NotEnumerableError):
             return choices.tabulate(tracer.builder, function, *args, deep=True)
     if has_callback or any(isinstance(value, Iterator) for value in values):
         return replay(tracer, run, values)
     separate = all(isinstance(v, (*NUMERIC, Choice)) or not has_random(v) for v in values)
-    owner = getattr(function, "__self__", None)
     if not separate or isinstance(function, np.ufunc) or has_random(owner) or _builds(function):
         return tracer.natively(run)
     return foreign.of_single_values(tracer, function, args, kwargs, run)
+
+
+def _is_pandas_isin(function: Any) -> bool:
+    """It hashes its arguments, and ignores the error that would ask for a replay."""
+    return getattr(function, "__name__", "") == "isin" and hasattr(function, "__self__")
 
 
 def _is_numpy(function: Any) -> bool:

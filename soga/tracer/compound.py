@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -174,6 +175,11 @@ def _repeated(source: Run, first: bool, assign: Callable[[Frame, Any], None], st
         iterable = source(tracer.frame)
         tracer.frame = frame
         tracer.check_length(iterable)
+        if isinstance(iterable, itertools.count | itertools.cycle):
+            raise UnjoinableError(
+                "soga runs a generator expression to its end, and this one has none",
+                "Write a `for` loop with `break`.",
+            )
         for item in tracer.iterate(iterable):
             tracer.turn()
             if iteration.visit(tracer, item, turn) is control.ENDED:

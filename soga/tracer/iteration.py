@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from soga.cfg import Abandon, Kind, kind_of
 from soga.errors import ModelError
@@ -34,8 +34,10 @@ class RandomRange(Random):
         if isinstance(self.step, Random) or not self.step:
             raise ModelError("the step of a range must be fixed, and not 0", "Use a `while` loop.")
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self, *_: Any) -> NoReturn:
         raise NeedsReplayError
+
+    __len__ = __getitem__ = __reversed__ = __iter__
 
     def items(self, tracer: Tracer) -> Iterator[Any]:
         b = tracer.builder

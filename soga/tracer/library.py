@@ -20,8 +20,9 @@ from soga.errors import ModelError
 from soga.forms import INF
 from soga.tracer import broadcasting, choices, conditions, control, functions, operations
 from soga.tracer.arrays import RandomArray, each, is_array, objects, ragged, wrapped
+from soga.tracer.compound import Generated
 from soga.tracer.iteration import RandomRange
-from soga.tracer.values import ABSENT, NUMERIC, Choice, Condition, Maybe, Scalar, has_random
+from soga.tracer.values import ABSENT, NUMERIC, Choice, Condition, Maybe, Random, Scalar, has_random
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
@@ -119,7 +120,7 @@ def _sorted(tracer: Tracer, iterable: Any, *, key: Any = None, reverse: bool = F
 
 
 def _filter(tracer: Tracer, keep: Any, iterable: Any) -> list[Any]:
-    kept = []
+    kept = Generated()
     for item in _fixed_items(tracer, iterable, "filter it"):
         there = tracer.truth(item if keep is None else tracer.call(keep, (item,), {}))
         if type(there) is Condition:
@@ -153,6 +154,10 @@ def _isinstance(tracer: Tracer, value: Any, kinds: Any) -> Any:
         value = 0 if kind_of(value, tracer.builder.kinds) is Kind.INTEGER else 0.0
     stand_in = {Condition: True, RandomArray: np.empty(0)}
     return isinstance(stand_in.get(type(value), value), kinds)
+
+
+def _print(tracer: Tracer, *values: Any, **options: Any) -> None:
+    print(*[repr(value) if isinstance(value, Random) else value for value in values], **options)
 
 
 def _log(tracer: Tracer, value: Any, base: Any = None) -> Any:
@@ -299,7 +304,9 @@ RULES: dict[Any, Callable[..., Any]] = {
     bisect.bisect_left: lambda tracer, items, x: _sum(tracer, [item < x for item in items]),
     bisect.bisect_right: lambda tracer, items, x: _sum(tracer, [item <= x for item in items]),
     abs: _ufunc(np.absolute),
-    pow: _ufunc(np.power),
+    pow: lambda tracer, *values: (
+        tracer.by_outcome(pow, values, {}) if len(values) > 2 else tracer.operate(np.power, *values)
+    ),
     **dict.fromkeys((divmod, np.divmod), lambda tracer, a, b: (a // b, a % b)),
     round: _round,
     int: partial(_converted, int),
@@ -317,7 +324,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     min: partial(_extreme, False),
     sorted: _sorted,
     filter: _filter,
-    print: lambda tracer, *values, **options: print(*values, **options),
+    print: _print,
     np.sum: _along(_sum),
     np.mean: _along(_mean),
     np.median: _along(_median),

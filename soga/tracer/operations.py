@@ -14,7 +14,7 @@ from soga.distributions.parameters import is_missing, to_numbers
 from soga.errors import ModelError
 from soga.forms import ABOVE_ZERO, AT_ZERO, ZERO, Region
 from soga.tracer import broadcasting, choices, conditions, control, functions
-from soga.tracer.arrays import RandomArray, each, is_array, objects, ragged, wrapped
+from soga.tracer.arrays import RandomArray, each, is_array, like, objects, ragged, wrapped
 from soga.tracer.heap import is_record
 from soga.tracer.values import (
     ABSENT,
@@ -81,9 +81,9 @@ def operate(tracer: Tracer, function: Any, *values: Any) -> Any:
     if any(type(value) is Choice for value in values):
         return distribute(tracer, OPERATORS.get(function, function), *values)
     if function is np.matmul:
-        return broadcasting.matmul(tracer, *map(tracer.resolved, values))
+        return like(broadcasting.matmul(tracer, *map(tracer.resolved, values)), *values)
     if any(is_array(value) for value in values):
-        return broadcasting.elementwise(tracer, function, *values)
+        return like(broadcasting.elementwise(tracer, function, *values), *values)
     if any(value is MISSING for value in values):
         return MISSING if function in (np.invert, np.logical_not) else bool(MISSING)
     values = tuple(map(tracer.resolved, values))
@@ -232,17 +232,15 @@ def item(tracer: Tracer, container: Any, index: Any) -> Any:
     b = tracer.builder
     if type(index) is RandomArray or (type(index) is list and has_random(index)):
         indices = objects(index)
-        if any(isinstance(entry, _TRUTHS) for entry in indices.flat):
-            raise ModelError(
-                "a random mask would give an array of random length",
-                "Keep the length, with `np.where(mask, values, 0)`.",
-            )
+        _refuse_mask(indices)
         return wrapped(each(lambda i: item(tracer, container, i), indices.shape, indices))
+    if type(index) is tuple and any(is_array(part) and has_random(part) for part in index):
+        return _items_at(tracer, container, index)
     if tracer.is_ragged(container):
         return _ragged_item(tracer, container, index)
     if type(container) is not Choice and not _is_random_index(index):
         if type(container) is RandomArray:
-            return broadcasting.indexed(tracer, container, index)
+            return like(broadcasting.indexed(tracer, container, index), container)
         if hasattr(container, "default_factory") and index not in container:
             tracer.change(container)
         if is_record(container):
@@ -263,6 +261,31 @@ def item(tracer: Tracer, container: Any, index: Any) -> Any:
     if type(container) is Choice:
         return choices.tabulate(b, lambda whole, i: item(tracer, whole, i), container, index)
     return choices.tabulate(b, lambda i: item(tracer, container, _position(container, i)), index)
+
+
+def _items_at(tracer: Tracer, container: Any, index: tuple[Any, ...]) -> Any:
+    """`container[rows, columns]`, where some of the indices are random arrays."""
+    if container is np.r_ or container is np.c_:
+        return wrapped(container[tuple(objects(p) if has_random(p) else p for p in index)])
+    if len(index) != np.ndim(container) or not all(
+        isinstance(part, NUMERIC) or is_array(part) for part in index
+    ):
+        raise ModelError(
+            "an array of random indices can only be combined with an index for every other axis",
+            "Index one axis at a time, or use a list comprehension.",
+        )
+    parts = [objects(part) for part in index]
+    _refuse_mask(*parts)
+    shape = broadcasting.broadcast_shape(*parts)
+    return wrapped(each(lambda *place: item(tracer, container, place), shape, *parts))
+
+
+def _refuse_mask(*indices: Any) -> None:
+    if any(isinstance(entry, _TRUTHS) for part in indices for entry in part.flat):
+        raise ModelError(
+            "a random mask would give an array of random length",
+            "Keep the length, with `np.where(mask, values, 0)`.",
+        )
 
 
 def _position(container: Any, index: Any) -> Any:

@@ -27,7 +27,7 @@ from soga.tracer.values import active
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
 
-_NEEDS_ITS_CALLER = (locals, globals, vars, dir, eval, exec, breakpoint)
+_NEEDS_ITS_CALLER = (locals, globals, vars, dir, eval, exec, breakpoint, next)
 
 
 class _Conversion(type):

@@ -14,7 +14,7 @@ from soga.tracer import compound, control, expressions, loops, operations, sourc
 from soga.tracer.arrays import RandomArray, ragged
 from soga.tracer.control import ENDED
 from soga.tracer.frames import Closure, Compiled, Context, Frame, Run
-from soga.tracer.syntax import binder, local_names, own_nodes, parameter_names
+from soga.tracer.syntax import binder, local_names, own_nodes, parameter_names, with_explicit_super
 from soga.tracer.values import Choice, Condition
 
 Assigner = Callable[[Frame, Any], None]
@@ -29,6 +29,8 @@ def function(node: ast.FunctionDef | ast.Lambda, outer: Context) -> Compiled:
         body: list[ast.stmt] = [ast.copy_location(ast.Return(node.body), node.body)]
     else:
         body = node.body
+    if "__class__" in outer.cells and not outer.scopes:
+        body = with_explicit_super(body, parameter_names(node.args))
     names = local_names(body) | frozenset(parameter_names(node.args))
     hidden = {n for s in own_nodes(body) if isinstance(s, ast.Global) for n in s.names}
     scopes = (names, *(scope - hidden for scope in outer.scopes))

@@ -53,3 +53,14 @@ def local_names(statements: list[Any]) -> frozenset[str]:
             case ast.Global(names) | ast.Nonlocal(names):
                 declared.update(names)
     return frozenset(bound - declared)
+
+
+def with_explicit_super(body: list[ast.stmt], parameters: list[str]) -> list[ast.stmt]:
+    """A method's body in which `super()` names its class and its instance."""
+    body = copy.deepcopy(body)
+    for node in own_nodes(body):
+        match node:
+            case ast.Call(ast.Name("super"), [], []):
+                names = [ast.Name(name, ast.Load()) for name in ("__class__", *parameters[:1])]
+                node.args = [ast.copy_location(name, node) for name in names]
+    return body

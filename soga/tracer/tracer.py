@@ -169,6 +169,14 @@ class Tracer(Handler):
             raise NeedsReplayError
         return self.replay.decide(self, condition, bounded)
 
+    def has_outcomes(self, value: Any) -> bool:
+        """Whether the outcomes of a random value can be listed."""
+        try:
+            choices.alternatives(self.builder, value)
+        except choices.NotEnumerableError:
+            return False
+        return True
+
     def outcome(self, value: Any) -> Any:
         """The value of a discrete random value, for native code."""
         index, values = choices.alternatives(self.builder, value)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -88,8 +89,21 @@ class Random:
     def __hash__(self) -> int:
         return hash(active().outcome(self))
 
+    def __format__(self, specification: str) -> str:
+        tracer: Any = handler.get()
+        if hasattr(tracer, "builder") and tracer.has_outcomes(self):
+            return format(tracer.outcome(self), specification)
+        return repr(self)
+
+    def __str__(self) -> str:
+        return format(self)
+
     def __repr__(self) -> str:
         return UNKNOWN_TEXT
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        """A copy is the same outcome, not another draw."""
+        return self
 
 
 class Scalar(Form, Random):
@@ -124,6 +138,8 @@ class Scalar(Form, Random):
     def __mul__(self, other: Any) -> Any:
         if (type(other) is float or type(other) is int) and 0 < abs(other) < INF:
             return Scalar({v: c * other for v, c in self.terms.items()}, self.const * other)
+        if type(other) in (list, tuple, str):
+            return other * active().outcome(self)
         return active().operate(np.multiply, self, other)
 
     __rmul__ = __mul__
@@ -173,6 +189,9 @@ class Choice(Random):
         self.index = index
         self.values = values
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Choice:
+        return Choice(self.index, deepcopy(self.values, memo))
+
 
 class Maybe:
     """A name, attribute or list item that exists only where `present`, worth 0 or 1, is 1."""
@@ -204,7 +223,11 @@ PLAIN_DATA = frozenset([str, tuple, list, dict, set, frozenset, Counter])
 """No attribute or method of these types runs the user's code of its own accord."""
 
 
-class NeedsReplayError(ModelError):
+class UnjoinableError(ModelError):
+    """The state of two paths cannot be held as one. Following each path alone may still work."""
+
+
+class NeedsReplayError(UnjoinableError):
     """Native code asked for the outcome of a random value while it was not being replayed."""
 
     def __init__(self, *_: Any) -> None:
@@ -212,10 +235,6 @@ class NeedsReplayError(ModelError):
             "code that soga cannot follow here needs the outcome of a random value",
             "Write this step with `if`, a loop or a list comprehension.",
         )
-
-
-class UnjoinableError(ModelError):
-    """The state of two paths cannot be held as one. Following each path alone may still work."""
 
 
 def has_random(value: Any) -> bool:
