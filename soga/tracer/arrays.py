@@ -127,6 +127,14 @@ def _reduction(function: Any) -> Callable[..., Any]:
     return method
 
 
+def _in_place(function: Any) -> Callable[..., Any]:
+    def method(array: RandomArray, other: Any) -> RandomArray:
+        array[...] = active().operate(function, array, other)
+        return array
+
+    return method
+
+
 def like(result: Any, *operands: Any) -> Any:
     """A new array, marked as pandas data if one of its operands is."""
     if type(result) is RandomArray and any(
@@ -215,6 +223,12 @@ class RandomArray(Random):
     def item(self) -> Any:
         return self.items.item()
 
+    def fill(self, value: Any) -> None:
+        self[...] = value
+
+    def sort(self, axis: int = -1) -> None:
+        self[...] = np.sort(self, axis)
+
     def to_numpy(self) -> Any:
         return RandomArray(self.recipe or self.items)
 
@@ -226,6 +240,8 @@ class RandomArray(Random):
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         return self.__copy__()
 
+    __iadd__, __isub__ = map(_in_place, (np.add, np.subtract))
+    __imul__, __itruediv__ = map(_in_place, (np.multiply, np.divide))
     sum, mean, cumsum, prod = map(_reduction, (np.sum, np.mean, np.cumsum, np.prod))
     min, max, argmin, argmax = map(_reduction, (np.min, np.max, np.argmin, np.argmax))
     any, all, var, std = map(_reduction, (np.any, np.all, np.var, np.std))

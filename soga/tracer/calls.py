@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import bisect
-import heapq
 import operator
 import random
 import sysconfig
@@ -19,25 +17,30 @@ import numpy as np
 from soga.errors import ModelError, is_internal
 from soga.tracer import (
     caches,
+    changes,
     choices,
     control,
     foreign,
+    iteration,
     library,
     operations,
     source,
     statements,
 )
 from soga.tracer.arrays import RandomArray, like, ragged, wrapped
-from soga.tracer.compound import Generated
 from soga.tracer.frames import Closure, Compiled, Context, Frame, UnsupportedError
 from soga.tracer.heap import Scope
+from soga.tracer.iteration import Generated
 from soga.tracer.replay import replay
 from soga.tracer.sourceless import run_without_source
 from soga.tracer.values import (
+    ABSENT,
     NUMBERS,
     NUMERIC,
     PLAIN_DATA,
     Choice,
+    Maybe,
+    NeedsReplayError,
     has_random,
 )
 
@@ -45,17 +48,6 @@ if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
 
 _LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib")})
-_CONTAINERS = (list, dict, set, deque, np.ndarray)
-_CHANGING_METHODS = frozenset(
-    "append appendleft extend extendleft insert pop popleft popitem remove clear reverse rotate "
-    "sort update setdefault subtract add discard fill put partition move_to_end "
-    "difference_update intersection_update symmetric_difference_update __setitem__".split()
-)
-_CHANGING_FUNCTIONS = (
-    *(heapq.heappush, heapq.heappop, heapq.heapify, heapq.heapreplace, heapq.heappushpop),
-    *(bisect.insort, bisect.insort_left, operator.setitem, operator.delitem, setattr),
-    *(np.copyto, np.put, np.putmask, np.place, np.fill_diagonal, next),
-)
 _MAKERS = ("copy", "deepcopy", "replace", "sorted", "split", "tolist")
 """Like classes and NumPy's functions, these return an object that has no alias yet."""
 _STRUCTURAL = (zip, enumerate, reversed, dict, iter, map, id, getattr, hasattr, callable, slice)
@@ -150,7 +142,7 @@ def call(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> An
 def _only_reads(method: Any) -> bool:
     owner = getattr(method, "__self__", None)
     plain = type(owner) in PLAIN_DATA and not has_random(owner)
-    return plain and method.__name__ not in _CHANGING_METHODS
+    return plain and not changes.is_changing_method(method)
 
 
 def _is_ours_or_users(function: Any) -> bool:
@@ -187,13 +179,15 @@ def _call_library(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, An
             tracer.warn_of_sampling(name)
     if tracer.needs_resolving or any(isinstance(a, Iterator) for a in args):
         args = [_opened(tracer, function, argument) for argument in args]
+    if isinstance(function, np.ufunc) and len(args) == function.nin + 1:
+        args, kwargs = args[:-1], {**kwargs, "out": args[-1]}
+    if (changed := changes.target(function, args, kwargs)) is not ABSENT:
+        return changes.call(tracer, changed, function, args, kwargs)
+    if function in (getattr, hasattr) and type(getattr(args[0], args[1], None)) is Maybe:
+        raise NeedsReplayError
+    if function is map and changes.is_changing_method(method := args[0]):
+        args = [lambda *items: call(tracer, method, items, {}), *args[1:]]
     values = [*args, *kwargs.values()]
-    if any(function is other for other in _CHANGING_FUNCTIONS) or "out" in kwargs:
-        owner = kwargs.get("out", args[0])
-        if not has_random(values) or "out" not in kwargs:
-            return _change(tracer, owner, function, args, kwargs)
-    elif name in _CHANGING_METHODS and isinstance(owner, _CONTAINERS):
-        return _change(tracer, owner, function, args, kwargs)
     has_callback = function is not isinstance and any(map(_is_callback, values))
     random_owner = isinstance(owner, list | tuple) and has_random(owner)
     if not (has_random(values) or has_callback or random_owner):
@@ -219,50 +213,18 @@ def _is_callback(value: Any) -> bool:
 
 def _opened(tracer: Tracer, function: Any, argument: Any) -> Any:
     """An argument with its random content in view: an iterator that will be used up, as a list."""
-    if (
-        isinstance(argument, Iterator)
-        and not isinstance(argument, list)
-        and library.has_rule(function)
-    ):
-        if function not in (isinstance, print, bool):
-            items = []
-            for item in argument:
-                tracer.turn()
-                items.append(item)
-            return items
+    if isinstance(argument, Iterator) and function is not next:
+        iteration.use(tracer, argument)
+        if isinstance(argument, Generated):
+            return argument.again()
+        if library.uses_up(function):
+            return iteration.drained(tracer, argument)
     if type(argument) in (list, tuple) and tracer.needs_resolving:
         resolved = [tracer.resolved(item) for item in argument]
-        if any(map(operator.is_not, resolved, argument)) and library.has_rule(function):
+        reads = library.has_rule(function) or _is_numpy(function)
+        if reads and any(map(operator.is_not, resolved, argument)):
             return type(argument)(resolved)
     return argument
-
-
-def _change(tracer: Tracer, owner: Any, function: Any, args: Any, kwargs: Any) -> Any:
-    """Call a function that changes `owner`."""
-    name = function.__name__
-    if function is next and not isinstance(owner, Generated):
-        if tracer.builder.path.guard is not None:
-            raise ModelError(
-                "an iterator cannot advance on some paths only",
-                "Put its items in a list, and keep an index into that.",
-            )
-        return next(*args)
-    if function is next and tracer.is_ragged(owner):
-        there = operations.truth(tracer, owner)
-        first = lambda: operations.item(tracer, owner, 0)  # noqa: E731
-        return control.going_on(
-            control.branch(tracer, there, first, lambda: next(iter(()), *args[1:]))
-        )
-    if tracer.is_ragged(owner) and name not in ("extend", "clear"):
-        raise ragged(f"call `{name}` on it")
-    if name == "sort" and isinstance(owner, list):
-        return tracer.store(owner, slice(None), library.RULES[sorted](tracer, owner, **kwargs))
-    if name == "extend":
-        args = [list(tracer.iterate(*args))]
-    if name == "fill":
-        return tracer.store(owner, ..., *args)
-    tracer.change(owner)
-    return replay(tracer, partial(function, *args, **kwargs), [owner])
 
 
 def _call_with_random(

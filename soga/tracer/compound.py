@@ -11,22 +11,12 @@ from soga.tracer import choices, conditions, control, expressions, iteration, st
 from soga.tracer.arrays import ragged
 from soga.tracer.frames import Context, Frame, Run
 from soga.tracer.heap import Scope
+from soga.tracer.iteration import Generated
 from soga.tracer.syntax import local_names
 from soga.tracer.values import UNKNOWN_TEXT, Choice, UnjoinableError, has_random
 
 _COMPREHENSION = "<comprehension>"
 _CONVERSIONS = {-1: lambda value: value, ord("s"): str, ord("r"): repr, ord("a"): ascii}
-
-
-class Generated(list[Any]):
-    """The items of a generator expression, which is run to its end at once."""
-
-    observes = False
-
-    def __next__(self) -> Any:
-        if not self:
-            raise StopIteration
-        return self.pop(0)
 
 
 def in_comprehension(context: Context) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from soga.distributions.draws import gauss
 from soga.errors import ModelError
 from soga.statements import observe
-from soga.tracer import choices, compound, conditions, control, operations, statements
+from soga.tracer import choices, compound, conditions, control, indexing, operations, statements
 from soga.tracer.frames import Context, Frame, Run
 from soga.tracer.values import (
     ABSENT,
@@ -24,6 +24,7 @@ from soga.tracer.values import (
     NeedsReplayError,
     Random,
     Scalar,
+    UnjoinableError,
 )
 
 BINARY: dict[type, Any] = {
@@ -198,6 +199,8 @@ def comparer(op: ast.cmpop) -> Callable[[Frame, Any, Any], Any]:
 def _is(frame: Frame, left: Any, right: Any) -> Any:
     if left is not right and any(type(value) in (Choice, Condition) for value in (left, right)):
         return choices.tabulate(frame.tracer.builder, operator.is_, left, right)
+    if left is not right and id(left) in frame.tracer.heap.twins and right is not None:
+        raise UnjoinableError("`is` holds on some paths only here", "Compare with `==`.")
     return left is right
 
 
@@ -281,7 +284,7 @@ def _subscript(container: Run, index: Run) -> Run:
         if type(place) is int and type(whole) in (list, np.ndarray) and not tracer.heap.has_ragged:
             value = whole[place]
             return value if type(value) in _READY else tracer.resolved(value)
-        return operations.item(tracer, whole, place)
+        return indexing.item(tracer, whole, place)
 
     return run
 

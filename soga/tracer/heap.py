@@ -68,6 +68,8 @@ def write(target: Any, contents: Any) -> None:
     if isinstance(target, dict):
         for key in target.keys() - contents.keys():
             del target[key]
+        if type(target) is not Scope and list(target) != list(contents)[: len(target)]:
+            target.clear()
         for key, value in contents.items():
             target[key] = value
     elif isinstance(target, list | deque):
@@ -80,10 +82,13 @@ def write(target: Any, contents: Any) -> None:
         if target.flags.writeable:
             target[...] = contents
     else:
-        for name in attributes(target).keys() - contents.keys():
-            object.__delattr__(target, name)
+        present = attributes(target)
+        base: Any = type if isinstance(target, type) else object
+        for name in present.keys() - contents.keys():
+            base.__delattr__(target, name)
         for name, value in contents.items():
-            object.__setattr__(target, name, value)
+            if name not in present or present[name] is not value:
+                base.__setattr__(target, name, value)
 
 
 def is_record(value: Any) -> bool:
@@ -94,6 +99,16 @@ def is_record(value: Any) -> bool:
     plain = kind.__new__ is object.__new__ and kind is not object  # type: ignore[comparison-overlap]
     library = kind.__module__.partition(".")[0] in ("soga", "numpy", "scipy", "pandas")
     return plain and not library and not callable(value)
+
+
+def is_tracked(value: Any) -> bool:
+    """Whether `read` sees all that changing an object can change."""
+    if isinstance(value, list | dict | set | deque | np.ndarray):
+        return True
+    library = type(value).__module__.partition(".")[0]
+    if library == "pandas" or isinstance(value, np.flatiter | bytearray | memoryview):
+        return False
+    return library not in ("array", "collections", "queue")
 
 
 def reachable(root: Any) -> Iterable[Any]:

@@ -9,13 +9,60 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from soga.cfg import Abandon, Kind, kind_of
 from soga.errors import ModelError
 from soga.tracer import conditions, control
-from soga.tracer.values import Choice, Condition, Maybe, NeedsReplayError, Random
+from soga.tracer.values import Choice, Condition, Maybe, NeedsReplayError, Random, UnjoinableError
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
 
 MAX_FIXED_TURNS = 10_000
 """A loop that paths leave at random is unrolled in full up to this length, and cut beyond it."""
+
+
+class Generated(list[Any]):
+    """The items of a generator expression, which is run to its end at once."""
+
+    observes = spent = False
+
+    def __next__(self) -> Any:
+        if not self:
+            raise StopIteration
+        return self.pop(0)
+
+    def again(self) -> Generated:
+        items = Generated(self)
+        items.observes = self.observes
+        return items
+
+
+def drained(tracer: Tracer, iterator: Iterator[Any]) -> Generated:
+    """All that an iterator has left."""
+    start, items = len(tracer.builder.graph.nodes), Generated()
+    for item in iterator:
+        tracer.turn()
+        items.append(item)
+    items.observes = tracer.has_observed(start)
+    return items
+
+
+def use(tracer: Tracer, iterator: Any, wholly: bool = True) -> None:
+    """Call this before advancing an iterator. No snapshot can turn one back."""
+    generated = isinstance(iterator, Generated)
+    if iterator.spent if generated else id(iterator) in tracer.advanced:
+        raise UnjoinableError(
+            "this iterator was used before, and soga cannot tell what it has left",
+            "Put its items in a list, and keep an index into that.",
+        )
+    if generated:
+        iterator.spent = wholly
+    elif tracer.builder.path.guard is not None:
+        tracer.advanced[id(iterator)] = iterator
+
+
+def _watched(tracer: Tracer, iterator: Iterator[Any]) -> Iterator[Any]:
+    for item in iterator:
+        if tracer.builder.path.guard is not None:
+            tracer.advanced[id(iterator)] = iterator
+        yield tracer.resolved(item)
 
 
 class RandomRange(Random):
@@ -66,6 +113,9 @@ def iterate(tracer: Tracer, value: Any) -> Iterable[Any]:
         value = tracer.sequence(Choice(value.index, [list(option) for option in value.values]))
     if type(value) is range or (type(value) in (list, tuple) and not tracer.needs_resolving):
         return value  # type: ignore[no-any-return]
+    if isinstance(value, Iterator):
+        use(tracer, value)
+        return _watched(tracer, iter(value))
     return map(tracer.resolved, value)
 
 

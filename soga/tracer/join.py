@@ -52,9 +52,12 @@ class Join:
                     target = self.heap.promote(target)
                 contents: Any = self._array(objects(waiting), objects(current))
             elif isinstance(target, list | deque):
+                if isinstance(target, deque) and len(waiting) != len(current):
+                    raise UnjoinableError("the length of a deque is random", "Use a list.")
                 contents = self._items(waiting, current)
             elif isinstance(target, dict | set) and type(target) is not Scope:
-                if set(waiting) != set(current):
+                keys = set if isinstance(target, set) else list
+                if keys(waiting) != keys(current):
                     raise UnjoinableError(
                         f"the keys of a {type(target).__name__} depend on a random condition",
                         "Add every key before the branch, and change only the values in it.",

@@ -20,8 +20,7 @@ from soga.errors import ModelError
 from soga.forms import INF
 from soga.tracer import broadcasting, choices, conditions, control, functions, operations
 from soga.tracer.arrays import RandomArray, each, is_array, objects, ragged, wrapped
-from soga.tracer.compound import Generated
-from soga.tracer.iteration import RandomRange
+from soga.tracer.iteration import Generated, RandomRange
 from soga.tracer.values import ABSENT, NUMERIC, Choice, Condition, Maybe, Random, Scalar, has_random
 
 if TYPE_CHECKING:
@@ -367,6 +366,11 @@ TAKE_CALLBACKS = (max, min, sorted, filter)
 
 def has_rule(function: Any) -> bool:
     return getattr(function, "__hash__", None) is not None and function in RULES
+
+
+def uses_up(function: Any) -> bool:
+    """Whether a function has a rule, and that reads all of any iterator that it is given."""
+    return has_rule(function) and function not in (isinstance, print, bool)
 
 
 def by_rule(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:

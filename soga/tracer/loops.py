@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import ast
 import operator
-from collections.abc import Iterator
 from typing import Any
 
 from soga.cfg import Abandon
-from soga.errors import ModelError
 from soga.tracer import conditions, control, expressions, iteration, statements
 from soga.tracer.control import ENDED, Meeting
 from soga.tracer.frames import Context, Frame, Run
@@ -78,12 +76,6 @@ def _for(node: ast.For, body: Run, context: Context, leaves: bool) -> Run:
         builder = tracer.builder
         if not leaves:
             tracer.check_length(iterable)
-        if isinstance(iterable, Iterator) and not isinstance(node.iter, ast.Call):
-            if builder.path.guard is not None and not isinstance(iterable, list):
-                raise ModelError(
-                    "an iterator cannot be used up on some paths only",
-                    "Make a list of it before the random branch.",
-                )
         endless = leaves and _is_endless(iterable)
         random_turns = 0
         for item in tracer.iterate(iterable):

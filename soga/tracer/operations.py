@@ -1,4 +1,4 @@
-"""Python's operators on random values: arithmetic, truth, `in`, items and attributes."""
+"""Python's operators on random values: arithmetic, truth, `in` and attributes."""
 
 from __future__ import annotations
 
@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from soga.distributions.parameters import is_missing, to_numbers
-from soga.errors import ModelError
-from soga.forms import ABOVE_ZERO, AT_ZERO, ZERO, Region
+from soga.forms import AT_ZERO
 from soga.tracer import broadcasting, choices, conditions, control, functions
-from soga.tracer.arrays import RandomArray, each, is_array, like, objects, ragged, wrapped
+from soga.tracer.arrays import RandomArray, is_array, like, objects, ragged
 from soga.tracer.heap import is_record
 from soga.tracer.values import (
     ABSENT,
     MISSING,
     NUMERIC,
     PLAIN_DATA,
+    TRUTHS,
     Choice,
     Condition,
     Maybe,
@@ -60,7 +60,6 @@ OPERATORS: dict[Any, Callable[..., Any]] = {
 
 _BITWISE = {np.bitwise_and: np.logical_and, np.bitwise_or: np.logical_or, np.invert: np.logical_not}
 _ON_INTEGERS = {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.left_shift, np.right_shift}
-_TRUTHS = (Condition, bool, np.bool_)
 
 
 @lru_cache(maxsize=512)
@@ -95,7 +94,7 @@ def operate(tracer: Tracer, function: Any, *values: Any) -> Any:
 
 def _on_numbers(tracer: Tracer, function: Any, values: tuple[Any, ...]) -> Any:
     b = tracer.builder
-    if function in _BITWISE and all(isinstance(value, _TRUTHS) for value in values):
+    if function in _BITWISE and all(isinstance(value, TRUTHS) for value in values):
         function = _BITWISE[function]
     if not any(isinstance(value, Random) for value in values):
         if function is np.equal and any(map(is_missing, values)):
@@ -219,151 +218,6 @@ def sequence(tracer: Tracer, value: Any) -> Any:
             item, tracer.heap.has_ragged = Maybe(conditions.as_form(b, present), item), True
         items.append(item)
     return tuple(items) if type(value.values[0]) is tuple and not tracer.is_ragged(items) else items
-
-
-def _is_random_index(index: Any) -> bool:
-    if type(index) is slice:
-        return has_random((index.start, index.stop, index.step))
-    return any(map(_is_random_index, index)) if type(index) is tuple else has_random(index)
-
-
-def item(tracer: Tracer, container: Any, index: Any) -> Any:
-    """`container[index]`."""
-    b = tracer.builder
-    if type(index) is RandomArray or (type(index) is list and has_random(index)):
-        indices = objects(index)
-        _refuse_mask(indices)
-        return wrapped(each(lambda i: item(tracer, container, i), indices.shape, indices))
-    if type(index) is tuple and any(is_array(part) and has_random(part) for part in index):
-        return _items_at(tracer, container, index)
-    if tracer.is_ragged(container):
-        return _ragged_item(tracer, container, index)
-    if type(container) is not Choice and not _is_random_index(index):
-        if type(container) is RandomArray:
-            return like(broadcasting.indexed(tracer, container, index), container)
-        if hasattr(container, "default_factory") and index not in container:
-            tracer.change(container)
-        if is_record(container):
-            return tracer.call(container.__getitem__, (index,), {})
-        return tracer.resolved(container[index])
-    if type(index) is slice:
-        return choices.tabulate(
-            b,
-            lambda whole, *ends: item(tracer, whole, slice(*ends)),
-            container,
-            index.start,
-            index.stop,
-            index.step,
-        )
-    if type(container) is Choice and any(tracer.is_ragged(v) for v in container.values):
-        return control.cases(tracer, container, lambda value: item(tracer, value, index))
-    _check_range(tracer, container, index)
-    if type(container) is Choice:
-        return choices.tabulate(b, lambda whole, i: item(tracer, whole, i), container, index)
-    return choices.tabulate(b, lambda i: item(tracer, container, _position(container, i)), index)
-
-
-def _items_at(tracer: Tracer, container: Any, index: tuple[Any, ...]) -> Any:
-    """`container[rows, columns]`, where some of the indices are random arrays."""
-    if container is np.r_ or container is np.c_:
-        return wrapped(container[tuple(objects(p) if has_random(p) else p for p in index)])
-    if len(index) != np.ndim(container) or not all(
-        isinstance(part, NUMERIC) or is_array(part) for part in index
-    ):
-        raise ModelError(
-            "an array of random indices can only be combined with an index for every other axis",
-            "Index one axis at a time, or use a list comprehension.",
-        )
-    parts = [objects(part) for part in index]
-    _refuse_mask(*parts)
-    shape = broadcasting.broadcast_shape(*parts)
-    return wrapped(each(lambda *place: item(tracer, container, place), shape, *parts))
-
-
-def _refuse_mask(*indices: Any) -> None:
-    if any(isinstance(entry, _TRUTHS) for part in indices for entry in part.flat):
-        raise ModelError(
-            "a random mask would give an array of random length",
-            "Keep the length, with `np.where(mask, values, 0)`.",
-        )
-
-
-def _position(container: Any, index: Any) -> Any:
-    """A random truth value indexes an array as 0 or 1, where NumPy would read a mask."""
-    return int(index) if type(index) is bool and hasattr(container, "ndim") else index
-
-
-def _check_range(tracer: Tracer, container: Any, index: Any) -> None:
-    if type(index) is Scalar and isinstance(container, list | tuple | np.ndarray | RandomArray):
-        if not tracer.builder.graph.is_discrete(index):
-            raise ModelError(
-                "an index must be a whole number, but this one is continuous",
-                "Round it with `int` or `round`.",
-            )
-        size = len(container)
-        tracer.builder.require(
-            index, Region(-size, size, True), lambda value: _no_item(size, value)
-        )
-
-
-def _no_item(size: Any, value: str) -> ModelError:
-    return ModelError(
-        f"an index is out of range for {size} items: it {value}",
-        "Bound it, for example with `min(index, len(items) - 1)`.",
-    )
-
-
-def _ragged_item(tracer: Tracer, items: list[Any], index: Any) -> Any:
-    if not isinstance(index, NUMERIC):
-        raise ragged("slice it")
-    index = conditions.as_number(tracer.builder, index)
-    if (index < 0) is True:
-        items, index = items[::-1], -1 - index
-    elif (index < 0) is not False:
-        index = tracer.settled(index + (index < 0) * length(tracer, items))
-    seen, found = 0, []
-    for present, value in (presence(tracer, entry) for entry in items):
-        found.append((conditions.conjunction(tracer.builder, (present, seen == index)), value))
-        if found[-1][0] is True:
-            return value
-        seen = tracer.settled(seen + present)
-    hits = broadcasting.summed(tracer, [here for here, _ in found])
-    tracer.builder.require(
-        conditions.as_form(tracer.builder, hits),
-        ABOVE_ZERO,
-        lambda _: _no_item("a random number of", "is too far"),
-    )
-    found = [entry for entry in found if entry[0] is not False] or found
-    place = broadcasting.summed(tracer, [i * here for i, (here, _) in enumerate(found)])
-    form = conditions.as_form(tracer.builder, tracer.settled(place))
-    return choices.pick(tracer.builder, form, [value for _, value in found])
-
-
-def store(tracer: Tracer, container: Any, index: Any, value: Any) -> None:
-    """`container[index] = value`."""
-    if type(container) is Choice:
-        control.cases(tracer, container, lambda whole: store(tracer, whole, index, value))
-    elif _is_random_index(index):
-        _check_range(tracer, container, index)
-        keys = choices.tabulate(tracer.builder, lambda key: (key,), index)
-        keys = keys if type(keys) is Choice else Choice(ZERO, [keys])
-        control.cases(
-            tracer, keys, lambda key: store(tracer, container, _position(container, key[0]), value)
-        )
-    elif tracer.is_ragged(container):
-        raise ragged("assign to its items")
-    else:
-        container = tracer.resolved(container)
-        if isinstance(container, np.ndarray) and has_random(value):
-            container = RandomArray(tracer.heap.promote(container))
-        if type(container) is RandomArray:
-            tracer.change(container)
-            items = objects(value)
-            items = each(tracer.settled, items.shape, items)
-            container.items[index] = items if items.ndim else items[()]
-        else:
-            tracer.change(container)
-            container[index] = value
 
 
 def attribute(tracer: Tracer, target: Any, name: str) -> Any:

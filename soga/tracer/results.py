@@ -11,7 +11,7 @@ import numpy as np
 from soga.cfg import Kind, Result
 from soga.errors import ModelError
 from soga.forms import Form
-from soga.tracer import choices, conditions, operations
+from soga.tracer import choices, conditions, indexing, operations
 from soga.tracer.arrays import is_array, objects
 from soga.tracer.values import NUMERIC, UNKNOWN_TEXT, Choice, Maybe, has_random
 
@@ -24,7 +24,7 @@ def opened(tracer: Tracer, value: Any) -> Any:
     value = tracer.sequence(tracer.resolved(value))
     if type(value) is Choice and all(_fields(v) == _fields(value.values[0]) for v in value.values):
         if fields := _fields(value.values[0]):
-            read = operations.item if isinstance(value.values[0], dict) else operations.attribute
+            read = indexing.item if isinstance(value.values[0], dict) else operations.attribute
             value = {field: read(tracer, value, field) for field in fields}
     if isinstance(value, dict):
         return {key: opened(tracer, item) for key, item in value.items()}

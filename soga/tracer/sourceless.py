@@ -19,8 +19,8 @@ import numpy as np
 from soga.errors import Site, is_internal
 from soga.tracer import bytecode, library
 from soga.tracer.arrays import RandomArray
-from soga.tracer.compound import Generated
 from soga.tracer.heap import Scope
+from soga.tracer.iteration import drained
 from soga.tracer.replay import replay
 from soga.tracer.values import active
 
@@ -69,8 +69,9 @@ class _Function:
 
 def _traced(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     tracer = active()
-    if library.has_rule(function) and function not in (isinstance, print, bool):
-        args = [_used_up(tracer, argument) for argument in args]
+    if library.uses_up(function):
+        # An iterator is native code too, so it must run while that is replayed.
+        args = [drained(tracer, a) if isinstance(a, Iterator) else a for a in args]
     outer, tracer.replay = tracer.replay, None
     try:
         value = tracer.call(
@@ -82,16 +83,6 @@ def _traced(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     if function in (np.zeros, np.empty, np.ones, np.full) and type(value) is np.ndarray:
         return RandomArray(tracer.heap.born(value.astype(object)))
     return value
-
-
-def _used_up(tracer: Tracer, argument: Any) -> Any:
-    """An iterator as a list. It is native code too, so it must run while that is replayed."""
-    if not isinstance(argument, Iterator):
-        return argument
-    start = len(tracer.builder.graph.nodes)
-    items = Generated(argument)
-    items.observes = tracer.has_observed(start)
-    return items
 
 
 def _plain(value: Any) -> Any:

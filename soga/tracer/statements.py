@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from soga.errors import ModelError, Site
-from soga.tracer import compound, control, expressions, loops, operations, source
+from soga.tracer import compound, control, expressions, indexing, loops, operations, source
 from soga.tracer.arrays import RandomArray, ragged
 from soga.tracer.control import ENDED
 from soga.tracer.frames import Closure, Compiled, Context, Frame, Run
+from soga.tracer.heap import is_record
 from soga.tracer.syntax import binder, local_names, own_nodes, parameter_names, with_explicit_super
 from soga.tracer.values import Choice, Condition
 
@@ -211,11 +212,13 @@ def _augmented(node: ast.AugAssign, context: Context) -> Run:
             return tracer.settled(plain(old, change))
         if type(old) is Choice and any(isinstance(v, list | np.ndarray) for v in old.values):
             control.cases(tracer, old, lambda v: updated(frame, v, change))
-            return old
+            return tracer.resolved(old)
         if isinstance(old, list | set | dict):
             tracer.change(old)
             extends = isinstance(old, list) and ufunc is np.add
             return in_place(old, list(tracer.iterate(change)) if extends else change)
+        if is_record(old) and hasattr(type(old), method := f"__{in_place.__name__}__"):
+            return tracer.call(getattr(old, method), (change,), {})
         new = expressions.binary(frame, ufunc, old, change)
         if isinstance(old, np.ndarray | RandomArray):
             if type(old) is type(new) is np.ndarray:
@@ -227,8 +230,8 @@ def _augmented(node: ast.AugAssign, context: Context) -> Run:
     match node.target:
         case ast.Subscript(whole, index):
             operands = compound.items([whole, index], context)
-            read: Any = operations.item
-            write: Any = operations.store
+            read: Any = indexing.item
+            write: Any = indexing.store
         case ast.Attribute(whole, name):
             operands = compound.items([whole, ast.Constant(name)], context)
             read, write = operations.attribute, operations.set_attribute

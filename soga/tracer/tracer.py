@@ -25,6 +25,7 @@ from soga.tracer import (
     conditions,
     control,
     foreign,
+    indexing,
     iteration,
     observations,
     operations,
@@ -35,10 +36,10 @@ from soga.tracer.arrays import RandomArray
 from soga.tracer.builder import Builder, Path
 from soga.tracer.flow import Flow
 from soga.tracer.frames import Frame
-from soga.tracer.heap import Heap, Scope, owner, reachable
+from soga.tracer.heap import Heap, Scope, is_tracked, owner, reachable
 from soga.tracer.priors import Priors
 from soga.tracer.replay import Replay, replay
-from soga.tracer.values import Condition, Maybe, NeedsReplayError, Scalar, UnjoinableError
+from soga.tracer.values import Choice, Condition, Maybe, NeedsReplayError, Scalar, UnjoinableError
 
 TAIL_PER_TURN = 2.5
 """Endless counts are cut where `exp(-this * unroll)` remains, so both deepen together."""
@@ -73,6 +74,8 @@ class Tracer(Handler):
         self.frame = Frame(self, Scope(), None, {}, ())
         self.stack: list[tuple[Any, Path, int]] = []
         self.bodies: dict[CodeType, Any] = {}
+        self.advanced: dict[int, Any] = {}
+        """The iterators that have advanced on some paths only."""
         self.caches: dict[Any, Scope] = {}
         self.replay: Replay | None = None
         self.observing = False
@@ -151,8 +154,8 @@ class Tracer(Handler):
 
     operate = operations.operate
     truth = operations.truth
-    item = operations.item
-    store = operations.store
+    item = indexing.item
+    store = indexing.store
     sequence = operations.sequence
     numpy = foreign.numpy
     by_outcome = foreign.by_outcome
@@ -212,6 +215,9 @@ class Tracer(Handler):
         if type(value) is np.ndarray:
             if self.heap.promoted and id(owner(value)) in self.heap.promoted:
                 return RandomArray(self.heap.promote(value))
+        elif type(value) is Choice:
+            if self.heap.promoted and np.ndarray in map(type, value.values):
+                return Choice(value.index, [*map(self.resolved, value.values)])
         elif isinstance(value, Prior):
             return self.priors.value(value)
         return value
@@ -242,16 +248,15 @@ class Tracer(Handler):
                 "this object is the same as another one on some paths only, and is changed here",
                 "Copy it where it is assigned under the random condition.",
             )
-        if type(target).__module__.startswith("pandas"):
-            if self.builder.path.guard is not None:
-                raise ModelError(
-                    "pandas data cannot be changed on some paths only",
-                    "Convert it with `.to_numpy()` or `.tolist()` first.",
-                )
-        elif type(target) is RandomArray:
+        if type(target) is RandomArray:
             self.heap.touch(target.items)
-        elif not isinstance(target, tuple | str):
+        elif is_tracked(target):
             self.heap.touch(target)
+        elif self.builder.path.guard is not None and not self.heap.is_newer(target, self.heap.time):
+            raise ModelError(
+                f"soga cannot change this `{type(target).__name__}` on some paths only",
+                "Keep this data in a list, a dict or a NumPy array.",
+            )
 
     def _is_reachable(self, target: Any) -> bool:
         frame: Frame | None = self.frame

@@ -219,6 +219,7 @@ ABSENT: Any = type("Absent", (), {})()
 
 NUMBERS = (int, float, np.integer, np.floating, np.bool_)
 NUMERIC = (Scalar, Condition, *NUMBERS)
+TRUTHS = (Condition, bool, np.bool_)
 PLAIN_DATA = frozenset([str, tuple, list, dict, set, frozenset, Counter])
 """No attribute or method of these types runs the user's code of its own accord."""
 
