@@ -185,7 +185,8 @@ def _density(axes: list[Array], weights: Array, means: Array, covariances: Array
 def posterior(
     post: Posterior, names: Sequence[str | Marginal], ax: Any, joint: bool = False, **options: Any
 ) -> Any:
-    items = [name if isinstance(name, Marginal) else post[name] for name in names or post.names]
+    names = names or [name for name in post.names if all(post[name].shape)]
+    items = [name if isinstance(name, Marginal) else post[name] for name in names]
     if joint:
         if len(items) != 2 or any(
             item.shape or item._inferred is not post._inferred for item in items
