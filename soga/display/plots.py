@@ -108,6 +108,7 @@ def marginal(
     ax.margins(y=0.3 if label else 0.05)  # Room for the legend.
     ax.autoscale()
     ax.set_ylim(bottom=0, auto=None)
+    ax.lines[-1].sticky_edges.y.append(0)  # Also after the user has added a curve.
     _label_ticks(ax.xaxis, item)
     own = item._univariates[0]
     heights = ["density"] * bool(len(own.weights)) + ["probability"] * bool(len(own.points))
