@@ -220,6 +220,7 @@ def test_what_cannot_be_done_is_an_error_at_the_users_line(body, message, order)
         "x = gm([0.5, 0.5], [0, 0], [0, 1])\nobserve(gauss(2 * x, 1, size=3) > 0)\nreturn x",
         "s = uniform(0.3, 3)\nobserve(laplace(-s, 1 + s, size=3) == [0, 1, -2])\nreturn s",
         "return np.clip(gauss(3, 0.3), 2.8, 3.3)",
+        "return np.exp(-half_cauchy(uniform(2, 3)))",
         "return stats.expon.cdf(gauss(0, 1)) > 0",
         "return np.tanh(half_cauchy(uniform(1, 2))), student_t(1) > 2",
         "x = gauss(0, 2)\nobserve(bernoulli(np.exp(x) / (1 + np.exp(x))))\nreturn x",

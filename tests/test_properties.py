@@ -6,7 +6,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, reject
+from hypothesis import assume, example, given, reject
 from hypothesis import strategies as st
 
 import soga
@@ -86,6 +86,21 @@ def test_discrete_programs_equal_enumeration(model, order, chosen):
     assert posterior.log_evidence == pytest.approx(oracle.log_evidence, abs=1e-10)
 
 
+IMPOSSIBLE_PATH_COMES_LAST = """
+from soga import bernoulli, model, observe
+
+@model
+def program():
+    a, c = bernoulli(0.5), bernoulli(0.5)
+    b = -2 * a
+    for i in range(2):
+        observe((a, b) == (a, -1) or bernoulli(0.5))
+        observe(a == c or ("p" if a else "q") == "p")
+    return a, b, c
+"""
+
+
+@example(soga.from_source(IMPOSSIBLE_PATH_COMES_LAST))
 @given(discrete_programs())
 def test_programs_without_source_equal_enumeration(model):
     scope, oracle = {"model": soga.model}, enumerate_exact(model)
@@ -171,6 +186,19 @@ def test_renaming_and_unrelated_variables_change_nothing(model, order):
     assert_same_moments(moments(infer(changed, order)), moments(infer(model, order)), 1e-9)
 
 
+MERGES_THAT_TIE = """
+def program():
+    x, y = gauss(0, 1), gauss(0, 1)
+    for i in range(2):
+        if x > 0:
+            x += gauss(0, 1)
+            x = x * y
+            x = x * y
+    return (x, y)
+"""
+
+
+@example(soga.from_source(MERGES_THAT_TIE), 1e12, 4)
 @given(
     mixed_programs(paper_only=True),
     st.sampled_from([1e12, 1e-12, 2.0**20]),

@@ -17,6 +17,9 @@ _ALL_PAIRS = 48
 """Up to this many components, trying every pair is quicker than a search tree."""
 _TEMPER = 0.5
 """Costs use weights to this power. That spares the tails, where later data may point."""
+_GRAIN = 2.0**-20
+"""Components are compared to this precision. Symmetric ones tie, and rounding errors, which change
+with the units, must not break those ties."""
 
 
 def paper_labels(block: Block, groups: Array, size: int) -> Array:
@@ -52,6 +55,11 @@ def paper_labels(block: Block, groups: Array, size: int) -> Array:
     return labels
 
 
+def _coarse(values: Array) -> Array:
+    fractions, exponents = np.frexp(values)
+    return np.asarray(np.ldexp(np.rint(fractions / _GRAIN) * _GRAIN, exponents))
+
+
 def _middle(values: Array) -> Array:
     """The upper median of each column."""
     return np.asarray(np.partition(values, len(values) // 2, axis=0)[len(values) // 2])
@@ -84,9 +92,15 @@ def _coordinates(block: Block, groups: Array, weights: Array) -> tuple[Array, Ar
         whiten = vectors / np.sqrt(np.maximum(values, 1e-10 * values[-1]))
         axes = whiten @ np.linalg.eigh(whiten.T @ between @ whiten)[1][:, ::-1][:, :_AXES]
         offsets, factors = offsets @ axes, axes.T @ factors
+        # The sign of an eigenvector is arbitrary, and ties would follow it.
+        offsets *= np.where(np.cos(np.arange(len(offsets))) @ offsets < 0, -1.0, 1.0)
     variances = norms(factors) ** 2
     floor = 1e-6 * (_middle(variances) + 1e-3 * _middle(offsets**2)) + 1e-20
-    return offsets, variances + floor
+    # With heavy tails, all that matters can lie below that floor.
+    bulk = variances[np.where(variances > 0, weights[:, None], -1).argmax(axis=0)].diagonal()
+    floor = np.where(bulk > 0, np.clip(1e-6 * bulk, 1e-120, floor), floor)
+    grid = np.ldexp(_GRAIN, np.frexp(np.where(variances > 0, np.sqrt(variances), offsets))[1])
+    return np.rint(offsets / grid) * grid, _coarse(variances + floor)
 
 
 def _neighbours(means: Array, variances: Array, groups: Array) -> Array:
@@ -116,7 +130,7 @@ def runnalls_labels(block: Block, groups: Array, size: int) -> Array:
     """
     top = np.full(groups.max() + 1, -np.inf)
     np.maximum.at(top, groups, block.log_weights)
-    weights = np.exp(np.maximum(block.log_weights - top[groups], -600))
+    weights = _coarse(np.exp(np.maximum(block.log_weights - top[groups], -600)))
     means, variances = _coordinates(block, groups, weights)
     labels = np.arange(len(block))
     while len(weights) > size:

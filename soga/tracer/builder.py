@@ -285,7 +285,8 @@ class Builder:
             return within
         guard = first.guard.plus(second.guard)
         # A private parent: the union is no sibling of the paths that were forked from `within`.
-        return Path(self._compact(guard) if guard.terms else None, Path(within.guard, within))
+        everywhere = not guard.terms and guard.const == 1
+        return Path(None if everywhere else self._compact(guard), Path(within.guard, within))
 
 
 def whole_ends(region: Region) -> Bounds:

@@ -192,7 +192,7 @@ def _call_library(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, An
     random_owner = isinstance(owner, list | tuple) and has_random(owner)
     if not (has_random(values) or has_callback or random_owner):
         run = partial(function, *args, **kwargs)
-        lazy = [value for value in values if isinstance(value, Iterator)]
+        lazy = [v for v in values if isinstance(v, Iterator) and type(v) is not Generated]
         value = replay(tracer, run, lazy) if lazy else tracer.natively(run)
     elif tracer.is_ragged(owner) and name != "copy":
         raise ragged(f"call `{name}` on it")
@@ -217,7 +217,7 @@ def _opened(tracer: Tracer, function: Any, argument: Any) -> Any:
         iteration.use(tracer, argument)
         if isinstance(argument, Generated):
             return argument.again()
-        if library.uses_up(function):
+        if library.uses_up(function) or getattr(function, "__name__", "") == "extend":
             return iteration.drained(tracer, argument)
     if type(argument) in (list, tuple) and tracer.needs_resolving:
         resolved = [tracer.resolved(item) for item in argument]

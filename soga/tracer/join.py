@@ -29,9 +29,8 @@ class Join:
     that are older than the branch."""
 
     def __init__(self, tracer: Tracer, waiting: Path, current: Path, since: int) -> None:
-        assert waiting.guard is not None
         self.tracer, self.heap, self.builder = tracer, tracer.heap, tracer.builder
-        self.index = waiting.guard
+        self.index = ONE if waiting.guard is None else waiting.guard
         self.paths = [current, waiting]
         self.since = since
         self.joined: dict[tuple[int, int], tuple[Any, Any, Any]] = {}
