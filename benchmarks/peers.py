@@ -177,7 +177,7 @@ def paper():
             cells[0] = shown(tool)
             for place, timing, limit in zip((3, 5), (second, default), limits, strict=True):
                 missed = "" if timing.median <= limit else " **missed**"
-                cells[place] = f"{tool / timing.median:.3g}x{missed}"
+                cells[place] = f"{float(f'{tool / timing.median:.3g}'):g}x{missed}"
         row(case.name, *cells)
 
 
