@@ -1,6 +1,7 @@
 """The default options on the kinds of model that people bring, against quadrature."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -602,3 +603,18 @@ def test_the_same_call_gives_the_same_numbers():
     arguments = statistical_models.SCHOOL_EFFECTS, statistical_models.SCHOOL_ERRORS
     first, second = (statistical_models.eight_schools.posterior(*arguments) for _ in range(2))
     assert (first.cov() == second.cov()).all()
+
+
+def test_a_finer_level_that_passes_a_limit_leaves_the_coarser_answer():
+    m = program("""
+        x, y = gauss(0, 0.5), bernoulli(0.25)
+        observe(x + y <= -1)
+        if -1 < x < 2:
+            x = gamma(2, 2)
+        return x, y""")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", soga.AccuracyWarning)
+        post = m.options(max_states=50_000).posterior()
+    shares, cuts = np.array([0.75, 0.25]), np.array([-2, -4])
+    mean = -0.5 * (shares @ stats.norm.pdf(cuts)) / (shares @ stats.norm.cdf(cuts))
+    assert post["x"].mean() == pytest.approx(mean, abs=0.05 * 0.17)

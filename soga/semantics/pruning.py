@@ -91,7 +91,12 @@ def _coordinates(block: Block, groups: Array, weights: Array) -> tuple[Array, Ar
         values, vectors = np.linalg.eigh(within + 1e-3 * between)
         whiten = vectors / np.sqrt(np.maximum(values, 1e-10 * values[-1]))
         axes = whiten @ np.linalg.eigh(whiten.T @ between @ whiten)[1][:, ::-1][:, :_AXES]
+        sizes = (np.abs(offsets) + norms(factors)) @ np.abs(axes)
         offsets, factors = offsets @ axes, axes.T @ factors
+        # Dependent variables leave axes that hold nothing but rounding errors.
+        real = (np.abs(offsets) + norms(factors) > 1e-10 * sizes).any(axis=0)
+        real[0] = True
+        offsets, factors = offsets[:, real], factors[:, real]
         # The sign of an eigenvector is arbitrary, and ties would follow it.
         offsets *= np.where(np.cos(np.arange(len(offsets))) @ offsets < 0, -1.0, 1.0)
     variances = norms(factors) ** 2
