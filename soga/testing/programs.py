@@ -17,8 +17,8 @@ strategies = optional(
     "hypothesis.strategies", "soga.testing.strategies", "hypothesis astunparse", "testing"
 )
 
-_MATH = ("exp", "log", "sqrt", "sin", "cos", "tanh")
-_NUMPY = ("array", "cumsum", "where")
+_MATH = ("log", "sqrt", "sin", "cos", "tanh")
+_NUMPY = ("exp", "array", "cumsum", "where")
 
 
 class _Filler(ast.NodeTransformer):
