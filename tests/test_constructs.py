@@ -36,6 +36,11 @@ class State:
     def ahead(self):
         return 1 if self.place > 1 else 0
 
+    @property
+    def tested(self):
+        soga.observe(bernoulli(0.5))
+        return soga.randint(1, self.place)
+
     @functools.cached_property
     def luck(self):
         return soga.randint(1, self.place)
@@ -305,6 +310,7 @@ DISCRETE = {
         if bernoulli(0.3):
             s.extra = 1
         return hasattr(s, 'extra')""",
+    "property by name": "return getattr(State(3), 'tested') if bernoulli(0.5) else 0",
     "identity": "xs = [0]\nys = xs if bernoulli(0.3) else [0]\nreturn ys is xs",
     "generator used twice": "g = (bernoulli(0.5) for _ in range(2))\nreturn sum(g) + sum(g)",
     "iterator left at random": """

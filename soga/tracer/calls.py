@@ -29,7 +29,7 @@ from soga.tracer import (
 )
 from soga.tracer.arrays import RandomArray, like, ragged, wrapped
 from soga.tracer.frames import Closure, Compiled, Context, Frame, UnsupportedError
-from soga.tracer.heap import Scope
+from soga.tracer.heap import Scope, attributes
 from soga.tracer.iteration import Generated
 from soga.tracer.replay import replay
 from soga.tracer.sourceless import run_without_source
@@ -183,7 +183,7 @@ def _call_library(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, An
         args, kwargs = args[:-1], {**kwargs, "out": args[-1]}
     if (changed := changes.target(function, args, kwargs)) is not ABSENT:
         return changes.call(tracer, changed, function, args, kwargs)
-    if function in (getattr, hasattr) and type(getattr(args[0], args[1], None)) is Maybe:
+    if function in (getattr, hasattr) and type(attributes(args[0]).get(args[1])) is Maybe:
         raise NeedsReplayError
     if function is map and changes.is_changing_method(method := args[0]):
         args = [lambda *items: call(tracer, method, items, {}), *args[1:]]
