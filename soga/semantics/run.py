@@ -92,17 +92,18 @@ class Run:
         """Refuse a block of `count` components with `cells` numbers in each, if it is too large."""
         if self.mesh is not None and count * cells > 3e7:
             raise OutOfWork
-        too_large = count > self.options.max_states or 8 * count * cells > self.options.max_memory
-        if too_large and self.mesh is not None and self.mesh.level:
+        too_many = count > self.options.max_states
+        too_large = 8 * count * cells > self.options.max_memory
+        if (too_many or too_large) and self.mesh is not None and self.mesh.level:
             raise OutOfWork  # A coarser level has fitted, so there is an answer to fall back on.
-        if count > self.options.max_states:
+        if too_many:
             raise over_limit(
                 f"the model has over {self.options.max_states:,} distinct states here",
                 "max_states",
                 self.options.max_states,
                 "Return, and keep, fewer discrete values that depend on each other.",
             )
-        if 8 * count * cells > self.options.max_memory:
+        if too_large:
             raise over_limit(
                 f"{count:,.0f} components need {8e-9 * count * cells:.1f} GB here",
                 "max_memory",

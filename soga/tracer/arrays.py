@@ -136,7 +136,7 @@ def _in_place(function: Any) -> Callable[..., Any]:
 
 
 def like(result: Any, *operands: Any) -> Any:
-    """A new array, marked as pandas data if one of its operands is."""
+    """Mark a result as pandas data if one of its operands is, and give it back."""
     if type(result) is RandomArray and any(
         value.from_pandas if type(value) is RandomArray else hasattr(type(value), "iloc")
         for value in operands

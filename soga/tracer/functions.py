@@ -142,7 +142,7 @@ def apply(
     )
 
 
-def _are_whole(b: Builder, *values: Any) -> bool:
+def are_whole(b: Builder, *values: Any) -> bool:
     return all(kind_of(conditions.as_form(b, value), b.kinds) is Kind.INTEGER for value in values)
 
 
@@ -201,18 +201,18 @@ def _is_part(b: Builder, part: Form, whole: Form) -> bool:
 def power(b: Builder, base: Any, exponent: Any) -> Any:
     if type(exponent) is not Scalar and exponent in (0, 1, 2):
         return 1 if exponent == 0 else base if exponent == 1 else multiply(b, base, base)
-    if not _are_whole(b, exponent):
+    if not are_whole(b, exponent):
         name = "the base of a fractional power"
         if type(base) is Scalar:
             require(b, name, base, NON_NEGATIVE)
         else:
             NON_NEGATIVE.checked(name, base)
-    whole = _are_whole(b, base, exponent) and bounds_of(b, exponent)[0] >= 0
+    whole = are_whole(b, base, exponent) and bounds_of(b, exponent)[0] >= 0
     return apply(b, np.power, base, exponent, whole=whole)
 
 
 def floor(b: Builder, value: Scalar) -> Any:
-    if _are_whole(b, value):
+    if are_whole(b, value):
         return value
     return scalar(b.define(Floor, Kind.INTEGER, range_of(np.floor, b.bounds(value)), (value,)))
 
@@ -227,7 +227,7 @@ def floor_divide(b: Builder, left: Any, right: Any) -> Any:
 def remainder(b: Builder, left: Any, right: Any) -> Any:
     _check_divisor(b, right)
     if all(b.graph.is_discrete(conditions.as_form(b, value)) for value in (left, right)):
-        return apply(b, np.remainder, left, right, whole=_are_whole(b, left, right))
+        return apply(b, np.remainder, left, right, whole=are_whole(b, left, right))
     rest = left - right * floor_divide(b, left, right)
     return _bounded(b, rest, range_of(np.remainder, UNBOUNDED, bounds_of(b, right)))
 

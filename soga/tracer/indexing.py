@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soga.cfg import Kind, kind_of
 from soga.errors import ModelError
 from soga.forms import ABOVE_ZERO, ZERO, Region
-from soga.tracer import broadcasting, choices, conditions, control
+from soga.tracer import broadcasting, choices, conditions, control, functions
 from soga.tracer.arrays import RandomArray, each, is_array, like, objects, ragged, wrapped
 from soga.tracer.heap import is_record
 from soga.tracer.operations import length, presence, sequence
@@ -90,8 +89,12 @@ def _items_at(tracer: Tracer, container: Any, index: tuple[Any, ...]) -> Any:
     return wrapped(each(lambda *place: item(tracer, container, place), shape, *parts))
 
 
+def _is_mask(index: Any) -> bool:
+    return any(isinstance(entry, TRUTHS) for entry in index.flat)
+
+
 def _refuse_mask(*indices: Any) -> None:
-    if any(isinstance(entry, TRUTHS) for part in indices for entry in part.flat):
+    if any(map(_is_mask, indices)):
         raise ModelError(
             "a random mask would give an array of random length",
             "Keep the length, with `np.where(mask, values, 0)`.",
@@ -184,7 +187,7 @@ def store(tracer: Tracer, container: Any, index: Any, value: Any) -> None:
 def _store_many(tracer: Tracer, array: Any, index: Any, value: Any) -> None:
     """`array[index] = value`, for a random mask or an array of random indices."""
     places = objects(index)
-    mask = any(isinstance(entry, TRUTHS) for entry in places.flat)
+    mask = _is_mask(places)
     if type(index) is tuple or (mask and (is_array(value) or places.shape != array.shape)):
         raise ModelError(
             "soga cannot assign to this random selection of items",
@@ -197,10 +200,7 @@ def _store_many(tracer: Tracer, array: Any, index: Any, value: Any) -> None:
 
 
 def _check_fits(tracer: Tracer, array: Any, value: Any) -> None:
-    if array.dtype.kind in "iub" and not all(
-        kind_of(conditions.as_form(tracer.builder, item), tracer.builder.kinds) is Kind.INTEGER
-        for item in objects(value).flat
-    ):
+    if array.dtype.kind in "iub" and not functions.are_whole(tracer.builder, *objects(value).flat):
         raise ModelError(
             f"this array holds {array.dtype} values, so NumPy would drop the fraction of this one",
             "Make the array with `dtype=float`, or round the value.",

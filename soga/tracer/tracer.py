@@ -172,13 +172,12 @@ class Tracer(Handler):
             raise NeedsReplayError
         return self.replay.decide(self, condition, bounded)
 
-    def has_outcomes(self, value: Any) -> bool:
-        """Whether the outcomes of a random value can be listed."""
+    def formatted(self, value: Any, specification: str) -> str:
+        """The text of a random value, for native code."""
         try:
-            choices.alternatives(self.builder, value)
+            return format(self.outcome(value), specification)
         except choices.NotEnumerableError:
-            return False
-        return True
+            return repr(value)
 
     def outcome(self, value: Any) -> Any:
         """The value of a discrete random value, for native code."""

@@ -90,10 +90,8 @@ class Random:
         return hash(active().outcome(self))
 
     def __format__(self, specification: str) -> str:
-        tracer: Any = handler.get()
-        if hasattr(tracer, "builder") and tracer.has_outcomes(self):
-            return format(tracer.outcome(self), specification)
-        return repr(self)
+        tracing = hasattr(handler.get(), "builder")
+        return active().formatted(self, specification) if tracing else repr(self)
 
     def __str__(self) -> str:
         return format(self)
