@@ -66,7 +66,7 @@ def judged(source):
     """A program's verdict, or `None` if Monte Carlo cannot judge it."""
     model = soga.from_source(source)
     try:
-        oracle = monte_carlo(model, samples=200_000)
+        oracle = monte_carlo(model, samples=400_000)
     except CannotJudgeError:
         return None
     if oracle.effective_sample_size < MIN_EFFECTIVE:
