@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, overload
 from soga import runtime
 from soga.errors import ModelError, Site
 from soga.options import Options
-from soga.tracer import source
+from soga.tracer.python import source
 from soga.tracer.request import Request
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from scipy import special
 
 from soga.distributions.parameters import REAL
 from soga.errors import ModelError
-from soga.forms import Array
+from soga.graph.forms import Array
 from soga.options import MAX_ORDER
 from soga.semantics import hankel
 from soga.semantics.truncation import hermite

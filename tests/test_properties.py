@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import soga
 from soga import gauss, gm, observe, prune
 from soga.inference import driver
-from soga.passes.pipeline import OPTIONAL
+from soga.rewrites.pipeline import OPTIONAL
 from soga.testing import assert_agrees, enumerate_exact, monte_carlo
 from soga.testing.agreement import compare
 from soga.testing.strategies import discrete_programs, linear_gaussian_programs, mixed_programs

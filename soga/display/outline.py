@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from soga.forms import Array, Bounds
+from soga.graph.forms import Array, Bounds
 
 if TYPE_CHECKING:
     from soga.posterior.marginal import Marginal

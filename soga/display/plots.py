@@ -10,7 +10,7 @@ from scipy import stats
 
 from soga.display.outline import outline, span
 from soga.errors import optional
-from soga.forms import Array, Bounds
+from soga.graph.forms import Array, Bounds
 from soga.posterior import joint as joints
 from soga.posterior.marginal import Marginal
 from soga.posterior.posterior import Posterior

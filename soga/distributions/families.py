@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from soga.errors import ModelError
-from soga.forms import INF, UNBOUNDED, Array, Bounds
+from soga.graph.forms import INF, UNBOUNDED, Array, Bounds
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _TINY = 1e-300

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from soga.errors import ModelError
-from soga.forms import INF, Array, Region
+from soga.graph.forms import INF, Array, Region
 
 SUM_TOLERANCE = 1e-6
 """How far probabilities may sum from 1: enough for float32 and for seven printed digits."""

@@ -6,16 +6,16 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from soga.cfg import Abandon, Draw, Graph, Inferred, Joint, Node, Observe, Prune, Weigh
 from soga.errors import AccuracyWarning, LimitError, Site, ZeroEvidenceError, over_limit, warn
+from soga.graph.dataflow import changed
+from soga.graph.nodes import Abandon, Draw, Graph, Inferred, Joint, Node, Observe, Prune, Weigh
 from soga.inference.environment import roomy
 from soga.inference.progress import Progress, unwatched
 from soga.inference.refinement import Advance, Estimate, Refiner
 from soga.inference.summary import Summary
 from soga.options import Options
-from soga.passes import pipeline
-from soga.passes.usage import changed
 from soga.posterior.posterior import Approximation, Posterior
+from soga.rewrites import pipeline
 from soga.semantics.engine import Engine, Outcome
 from soga.semantics.run import Settings
 from soga.tracer.entry import Trace, trace

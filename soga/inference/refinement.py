@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from soga.cfg import Assign, Graph, Linear, Node, Observe, Pin, Require, Select
 from soga.errors import LimitError, Site, ZeroEvidenceError
+from soga.graph.dataflow import sliced
+from soga.graph.nodes import Assign, Graph, Linear, Node, Observe, Pin, Require, Select
 from soga.inference.summary import Summary
 from soga.options import Options
-from soga.passes.pipeline import Plan
-from soga.passes.usage import sliced
+from soga.rewrites.pipeline import Plan
 from soga.semantics.engine import Engine, Outcome
 from soga.semantics.mesh import Mesh
 from soga.semantics.run import OutOfWork, Settings

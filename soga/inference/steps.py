@@ -7,15 +7,15 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, overload
 
-from soga.cfg import NO_OUTPUT, Graph, Observe
 from soga.errors import ModelError, ZeroEvidenceError
-from soga.forms import ABOVE_ZERO, ZERO
+from soga.graph.forms import ABOVE_ZERO, ZERO
+from soga.graph.nodes import NO_OUTPUT, Graph, Observe
 from soga.inference import driver
 from soga.inference.environment import roomy
 from soga.inference.progress import unwatched
 from soga.options import Options
-from soga.passes import pipeline
 from soga.posterior.posterior import Posterior
+from soga.rewrites import pipeline
 from soga.tracer.entry import Trace, trace
 from soga.tracer.request import Request
 from soga.tracer.tracer import Moment

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soga.forms import Array
+from soga.graph.forms import Array
 from soga.semantics.block import norms
 from soga.semantics.engine import Outcome
 

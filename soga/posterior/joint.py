@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from soga.cfg import Factor, Inferred
 from soga.errors import LimitError
-from soga.forms import Array, Form
+from soga.graph.forms import Array, Form
+from soga.graph.nodes import Factor, Inferred
 from soga.options import DEFAULT_COMPONENTS, check_count
 from soga.semantics import merging, pruning
 from soga.semantics.block import Block, norms, triangular

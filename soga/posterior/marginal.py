@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soga.cfg import Inferred, Prior, Result
 from soga.distributions.parameters import REAL, to_numbers
-from soga.forms import UNBOUNDED, Array, Bounds, Form
+from soga.graph.forms import UNBOUNDED, Array, Bounds, Form
+from soga.graph.nodes import Inferred, Prior, Result
 from soga.posterior import joint, modes
 from soga.posterior.univariate import Univariate, folded
 from soga.semantics.block import norms

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from soga.forms import Array
+from soga.graph.forms import Array
 from soga.semantics.block import normalised, norms
 from soga.semantics.merging import group_labels
 

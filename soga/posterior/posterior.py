@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from soga.cfg import Inferred, Result
-from soga.forms import Array, Form
+from soga.graph.forms import Array, Form
+from soga.graph.nodes import Inferred, Result
 from soga.options import DEFAULT_COMPONENTS, Options
 from soga.posterior import joint, modes
 from soga.posterior.marginal import Marginal, sample_together

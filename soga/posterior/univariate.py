@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from soga.forms import INF, Array, Bounds
+from soga.graph.forms import INF, Array, Bounds
 
 _SAME_POINT = 1e-12
 """Point masses this close, relative to their size, are one value."""

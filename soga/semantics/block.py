@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from soga.forms import ROUNDING, Array, Form
+from soga.graph.forms import ROUNDING, Array, Form
 
 DENSITIES, SEEN, ORIGIN = range(3)
 """The columns of `Block.tags`: densities used, observations passed in branches, lineage id."""

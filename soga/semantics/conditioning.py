@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from soga.cfg import Floor, Observe, Test
 from soga.distributions.families import LOG_SQRT_2PI
-from soga.forms import INF, ROUNDING, Array, Form, Region, snapped
+from soga.graph.forms import INF, ROUNDING, Array, Form, Region, snapped
+from soga.graph.nodes import Floor, Observe, Test
 from soga.semantics.block import Block, concatenate, norms, triangular, upper_factor
 from soga.semantics.run import Run
 from soga.semantics.splitting import Line, by_kind, narrowed, truncated

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from soga.cfg import Draw
 from soga.distributions.families import GAUSS, Continuous, Discrete
-from soga.forms import INF, Argument, Array, Call, evaluate, leaves
+from soga.graph.forms import INF, Argument, Array, Call, evaluate, leaves
+from soga.graph.nodes import Draw
 from soga.semantics import pieces
 from soga.semantics.block import EMPTY, Block, norms
 from soga.semantics.run import Run

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soga.cfg import (
+from soga.errors import Site, SogaError, ZeroEvidenceError, out_of_range
+from soga.graph.liveness import lifetimes
+from soga.graph.nodes import (
     OBSERVATIONS,
     Abandon,
     Assign,
@@ -20,7 +22,6 @@ from soga.cfg import (
     Require,
     Select,
 )
-from soga.errors import Site, SogaError, ZeroEvidenceError, out_of_range
 from soga.options import DEFAULT_COMPONENTS
 from soga.semantics import rules
 from soga.semantics.block import (
@@ -33,7 +34,6 @@ from soga.semantics.block import (
     norms,
     triangular,
 )
-from soga.semantics.lifetimes import lifetimes
 from soga.semantics.merging import merge_identical
 from soga.semantics.run import Run, Settings
 

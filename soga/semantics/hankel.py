@@ -12,7 +12,7 @@ from functools import cache
 
 import numpy as np
 
-from soga.forms import Array
+from soga.graph.forms import Array
 
 _PRECISION = 1e-14
 """The common variance is bracketed this tightly, as a share of the whole variance."""

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from soga.cfg import Joint, Observe, Weigh
 from soga.distributions.families import Continuous
-from soga.forms import INF, Array, Form
+from soga.graph.forms import INF, Array, Form
+from soga.graph.nodes import Joint, Observe, Weigh
 from soga.semantics import conditioning, patches, propagation
 from soga.semantics.block import Block, concatenate, direction, norms, triangular
 from soga.semantics.lattice import Lattice

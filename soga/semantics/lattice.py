@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from soga.forms import Array
+from soga.graph.forms import Array
 from soga.semantics import patches
 from soga.semantics.block import Block, log_sum, normalised, norms
 from soga.semantics.patches import Patch

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from soga.cfg import Weigh
 from soga.distributions.families import Continuous
-from soga.forms import INF, Argument, Array, evaluate, leaves
+from soga.graph.forms import INF, Argument, Array, evaluate, leaves
+from soga.graph.nodes import Weigh
 from soga.semantics.block import Block
 from soga.semantics.merging import group_labels
 from soga.semantics.run import Run

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from soga.forms import Array
+from soga.graph.forms import Array
 from soga.semantics.block import ORIGIN, Block
 
 

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from soga.forms import ROUNDING, Array
+from soga.graph.forms import ROUNDING, Array
 from soga.semantics.block import DENSITIES, ORIGIN, Block, norms, triangular, widened
 from soga.semantics.lineage import Lineage
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soga.cfg import Pin
-from soga.forms import UNBOUNDED, Array, Bounds
+from soga.graph.forms import UNBOUNDED, Array, Bounds
+from soga.graph.nodes import Pin
 from soga.semantics.block import Block, normalised
 from soga.semantics.lattice import Lattice
 from soga.semantics.lineage import Lineage

@@ -9,7 +9,7 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 
 from soga.distributions.families import LOG_SQRT_2PI
-from soga.forms import Array
+from soga.graph.forms import Array
 from soga.semantics.block import normalised, norms
 
 _POINTS = (41, 260, 700, 1800, 4500, 9000)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soga.forms import Array
+from soga.graph.forms import Array
 from soga.semantics.truncation import restricted_nodes, weighted_moments
 
 _NEGLIGIBLE = np.log(1e-9)

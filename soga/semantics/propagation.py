@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soga.forms import Array
+from soga.graph.forms import Array
 from soga.semantics.block import normalised, norms
 
 Tilt = Callable[[Array, Array, Array, Array], Array]

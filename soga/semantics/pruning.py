@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from soga.forms import Array
+from soga.graph.forms import Array
 from soga.semantics.block import Block, normalised, norms
 
 _AXES = 8

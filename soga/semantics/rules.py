@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from soga import cfg
-from soga.cfg import Kind
 from soga.errors import ModelError
-from soga.forms import Array, Call, evaluate, leaves, snapped
+from soga.graph import nodes
+from soga.graph.forms import Array, Call, evaluate, leaves, snapped
+from soga.graph.nodes import Kind
 from soga.semantics import conditioning, draws, jointly, likelihoods, merging, pruning
 from soga.semantics.block import DENSITIES, Block, norms
 from soga.semantics.lattice import Lattice
@@ -30,17 +30,17 @@ _MAX_LEAK = {True: 0.02, False: 0.25}
 """The same where the tails of an approximation may be to blame, by whether it is refined."""
 
 
-def assign(run: Run, node: cfg.Assign, block: Block) -> Block:
+def assign(run: Run, node: nodes.Assign, block: Block) -> Block:
     return block.defined(node.out, block.value(node.forms[0]), block.row(node.forms[0]))
 
 
-def linear(run: Run, node: cfg.Linear, block: Block) -> Block:
+def linear(run: Run, node: nodes.Linear, block: Block) -> Block:
     return block.extended(
         node.outs, block.value(node.forms[0]), block.row(node.forms[0]), node.noise
     )
 
 
-def select(run: Run, node: cfg.Select, block: Block) -> Block:
+def select(run: Run, node: nodes.Select, block: Block) -> Block:
     index, *arms = node.forms
     places = np.minimum(np.maximum(block.value(index), 0), len(arms) - 1)
     chosen = places.astype(np.intp), np.arange(len(block))
@@ -50,7 +50,7 @@ def select(run: Run, node: cfg.Select, block: Block) -> Block:
     return block.defined(node.out, mean, np.array([block.row(arm) for arm in arms])[chosen])
 
 
-def product(run: Run, node: cfg.Product, block: Block) -> Block:
+def product(run: Run, node: nodes.Product, block: Block) -> Block:
     """Isserlis: the row `mean(x) L_y + mean(y) L_x`, and noise of variance `Sxx Syy + Sxy^2`."""
     left, right = node.forms
     if run.order != 2 and block.varies(left) and block.varies(right):
@@ -65,7 +65,7 @@ def product(run: Run, node: cfg.Product, block: Block) -> Block:
     return _finite(run, node, block, "product")
 
 
-def apply(run: Run, node: cfg.Apply, block: Block) -> Block:
+def apply(run: Run, node: nodes.Apply, block: Block) -> Block:
     name = (
         getattr(node.expression.function, "__name__", "table")
         if isinstance(node.expression, Call)
@@ -98,7 +98,7 @@ def apply(run: Run, node: cfg.Apply, block: Block) -> Block:
     return pinned(run, block, [node.forms[i] for i in others], rule)
 
 
-def _finite(run: Run, node: cfg.Node, block: Block, name: str) -> Block:
+def _finite(run: Run, node: nodes.Node, block: Block, name: str) -> Block:
     """The block, if the output of the current node is a number that can be trusted."""
     value = block.means[:, block.columns[node.out]]
     limit = 2.0**53 if run.graph.kinds[node.out] is Kind.INTEGER else 1e139
@@ -120,7 +120,7 @@ def _finite(run: Run, node: cfg.Node, block: Block, name: str) -> Block:
     )
 
 
-def require(run: Run, node: cfg.Require, block: Block, log_total: float) -> Block:
+def require(run: Run, node: nodes.Require, block: Block, log_total: float) -> Block:
     """Raise if too much of the mass, `exp(log_total)` in all, lies outside the region."""
     line, region = Line.of(block, node.forms[0]), node.region
     weights, is_point = np.exp(block.log_weights - log_total), line.deviation == 0
@@ -144,7 +144,7 @@ def require(run: Run, node: cfg.Require, block: Block, log_total: float) -> Bloc
     return block.where(~broken) if broken.any() else block
 
 
-def prune(run: Run, node: cfg.Prune, block: Block) -> Block:
+def prune(run: Run, node: nodes.Prune, block: Block) -> Block:
     """The paper's instruction. Discrete values are blurred only if it leaves no choice."""
     if len(block) <= node.size:
         return block
@@ -159,7 +159,7 @@ def prune(run: Run, node: cfg.Prune, block: Block) -> Block:
     return run.approximated(merging.collapse(block, labels, run.lineage), "pruned components")
 
 
-def given(run: Run, node: cfg.Given, block: Block) -> Block:
+def given(run: Run, node: nodes.Given, block: Block) -> Block:
     block = Block.of(node.outs, *node.mixture[1:])
     if node.exact:
         return block
@@ -167,7 +167,7 @@ def given(run: Run, node: cfg.Given, block: Block) -> Block:
     return run.approximated(block, "took an approximate posterior as a prior")
 
 
-def pin(run: Run, node: cfg.Pin, block: Block) -> Block:
+def pin(run: Run, node: nodes.Pin, block: Block) -> Block:
     assert run.mesh is not None
     size = len(node.outs) - 1
     if node not in run.mesh.lattices:
@@ -178,7 +178,7 @@ def pin(run: Run, node: cfg.Pin, block: Block) -> Block:
     return run.approximated(block, "split shared parameters on a lattice")
 
 
-def release(run: Run, node: cfg.Release, block: Block) -> Block:
+def release(run: Run, node: nodes.Release, block: Block) -> Block:
     assert run.mesh is not None
     lattice, kinds = run.mesh.lattices[node.pin], run.graph.kinds
     block = block.where(block.tags[:, DENSITIES] == block.tags[:, DENSITIES].min())
@@ -191,19 +191,19 @@ def release(run: Run, node: cfg.Release, block: Block) -> Block:
 
 
 RULES: dict[type, Callable[[Run, Any, Block], Block]] = {
-    cfg.Assign: assign,
-    cfg.Linear: linear,
-    cfg.Select: select,
-    cfg.Product: product,
-    cfg.Apply: apply,
-    cfg.Floor: conditioning.floor,
-    cfg.Test: conditioning.test,
-    cfg.Observe: conditioning.observe,
-    cfg.Draw: draws.draw,
-    cfg.Weigh: likelihoods.weigh,
-    cfg.Joint: jointly.joint,
-    cfg.Prune: prune,
-    cfg.Given: given,
-    cfg.Pin: pin,
-    cfg.Release: release,
+    nodes.Assign: assign,
+    nodes.Linear: linear,
+    nodes.Select: select,
+    nodes.Product: product,
+    nodes.Apply: apply,
+    nodes.Floor: conditioning.floor,
+    nodes.Test: conditioning.test,
+    nodes.Observe: conditioning.observe,
+    nodes.Draw: draws.draw,
+    nodes.Weigh: likelihoods.weigh,
+    nodes.Joint: jointly.joint,
+    nodes.Prune: prune,
+    nodes.Given: given,
+    nodes.Pin: pin,
+    nodes.Release: release,
 }

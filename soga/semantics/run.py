@@ -9,10 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from soga.cfg import Graph, Kind, Node
 from soga.errors import Site, over_limit
+from soga.graph import liveness
+from soga.graph.nodes import Graph, Kind, Node
 from soga.options import DEFAULT_COMPONENTS, Options
-from soga.semantics import lifetimes, merging, pruning
+from soga.semantics import merging, pruning
 from soga.semantics.block import DENSITIES, Block, product
 from soga.semantics.lineage import Lineage
 from soga.semantics.mesh import Mesh
@@ -64,11 +65,11 @@ class Run:
 
     @cached_property
     def protected(self) -> set[int]:
-        return lifetimes.protected(self.graph)
+        return liveness.protected(self.graph)
 
     @cached_property
     def structural(self) -> set[int]:
-        return lifetimes.protected(self.graph, returned=False)
+        return liveness.protected(self.graph, returned=False)
 
     @property
     def order(self) -> int:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soga.forms import INF, UNBOUNDED, Array, Bounds, Form
+from soga.graph.forms import INF, UNBOUNDED, Array, Bounds, Form
 from soga.semantics import hankel, merging, pieces
 from soga.semantics.block import DENSITIES, Block, concatenate, direction, norms, widened
 from soga.semantics.mesh import Knots, typical

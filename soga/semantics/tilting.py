@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from soga.distributions.families import LOG_SQRT_2PI
-from soga.forms import Array
+from soga.graph.forms import Array
 from soga.semantics.truncation import hermite, legendre
 
 _PRIOR_EDGES = np.array([-7.5, -4.5, -2.5, -1.0, 0.0, 1.0, 2.5, 4.5, 7.5])

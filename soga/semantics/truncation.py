@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from soga.distributions.families import LOG_SQRT_2PI
-from soga.forms import Array
+from soga.graph.forms import Array
 
 _FAR = 4.0
 """Beyond this many standard deviations, the closed form of a cut's variance loses digits."""

@@ -19,7 +19,8 @@ from soga.errors import ZeroEvidenceError
 from soga.model import Model
 from soga.runtime import Handler, draw_shape, handling
 from soga.testing.weighted import CannotJudgeError, Weighted, column
-from soga.tracer import bytecode, source
+from soga.tracer.python import source
+from soga.tracer.replay import bytecode
 
 _MAX_PATHS = 500_000
 _TAIL_DEPTH = 40.0

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from soga import cfg
-from soga.cfg import Graph, Kind, Node
 from soga.distributions.families import GAUSS, Continuous, Discrete
 from soga.errors import SogaError
-from soga.forms import Array, Form, Region, evaluate
+from soga.graph import nodes as cfg
+from soga.graph.forms import Array, Form, Region, evaluate
+from soga.graph.nodes import Graph, Kind, Node
 from soga.inference import driver
 from soga.inference.environment import roomy
 from soga.model import Model

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from soga.errors import SogaError
-from soga.forms import Array
+from soga.graph.forms import Array
 
 
 class CannotJudgeError(SogaError):

@@ -7,9 +7,9 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from soga.cfg import NO_OUTPUT, Assign, Graph, Kind, Node, Require, kind_of
 from soga.errors import ModelError, Site, SogaError, over_limit
-from soga.forms import INF, ROUNDING, UNBOUNDED, ZERO, Bounds, Form, Region
+from soga.graph.forms import INF, ROUNDING, UNBOUNDED, ZERO, Bounds, Form, Region
+from soga.graph.nodes import NO_OUTPUT, Assign, Graph, Kind, Node, Require, kind_of
 from soga.options import Options
 
 ONE = Form({}, 1.0)

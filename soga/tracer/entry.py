@@ -14,19 +14,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from soga import naming
-from soga.cfg import Graph, Prior, Result
 from soga.errors import ModelError, Site, SogaError, over_limit
+from soga.graph.nodes import Graph, Prior, Result
 from soga.runtime import handling
-from soga.tracer import calls, results
-from soga.tracer.choices import as_model_error
-from soga.tracer.control import PathEnded
 from soga.tracer.flow import Flow
-from soga.tracer.frames import Compiled, UnsupportedError
-from soga.tracer.heap import attributes, is_record, write
+from soga.tracer.primitives import results
+from soga.tracer.python import calls
+from soga.tracer.python.control import PathEnded
+from soga.tracer.python.frames import Compiled, UnsupportedError
+from soga.tracer.python.heap import attributes, is_record, write
+from soga.tracer.replay.sourceless import run_without_source
 from soga.tracer.request import Request
-from soga.tracer.sourceless import run_without_source
 from soga.tracer.tracer import Moment, Tracer
-from soga.tracer.values import Choice, UnjoinableError
+from soga.tracer.values.choices import as_model_error
+from soga.tracer.values.symbolic import Choice, UnjoinableError
 
 _IMMUTABLE = frozenset([int, float, bool, str, np.float64])
 
@@ -72,12 +73,14 @@ def _trace(
     moments: bool = False,
     flow: bool = False,
     vectorise: bool = True,
+    keep_loops: bool = False,
 ) -> Trace:
     function, options = request.function, request.options
     package = str(function.__module__).partition(".")[0]
     code = inspect.unwrap(function).__code__
     tracer = Tracer(_definition_site(code, code.co_filename), options, unroll, package)
     tracer.ignores_observations, tracer.vectorise = not request.observes, vectorise
+    tracer.keeps_loops = keep_loops
     graph, tracer.advance, tracer.records = tracer.builder.graph, advance, moments or flow
     tracer.moments, tracer.flow = [] if moments else None, Flow(graph.site) if flow else None
     try:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Literal, NamedTuple, TypeAlias
 
-from soga.cfg import Node, Observe, Prune, Test, Weigh
 from soga.errors import Site
+from soga.graph.nodes import Node, Observe, Prune, Test, Weigh
 
 NodeKind: TypeAlias = Literal["entry", "state", "test", "observe", "prune", "exit"]
 Frontier: TypeAlias = list[tuple[int, str]]

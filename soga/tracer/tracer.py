@@ -10,36 +10,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from soga.cfg import OBSERVATIONS, Abandon, Kind, Prior, Prune
 from soga.distributions.families import Continuous, Discrete
 from soga.distributions.parameters import REAL, Domain
 from soga.errors import MAX_SPREAD, ModelError, Site, SogaError, over_limit
-from soga.forms import ABOVE_ZERO, Form
+from soga.graph.forms import ABOVE_ZERO, Form
+from soga.graph.nodes import OBSERVATIONS, Abandon, Kind, Prior, Prune
 from soga.options import Options
 from soga.runtime import Handler
-from soga.tracer import (
-    bytecode,
-    caches,
-    calls,
-    choices,
-    conditions,
-    control,
-    foreign,
-    indexing,
-    iteration,
-    observations,
-    operations,
-    results,
-    sampling,
-)
-from soga.tracer.arrays import RandomArray
 from soga.tracer.builder import Builder, Path
 from soga.tracer.flow import Flow
-from soga.tracer.frames import Frame
-from soga.tracer.heap import Heap, Scope, is_tracked, owner, reachable
-from soga.tracer.priors import Priors
-from soga.tracer.replay import Replay, replay
-from soga.tracer.values import Choice, Condition, Maybe, NeedsReplayError, Scalar, UnjoinableError
+from soga.tracer.libraries import opaque
+from soga.tracer.primitives import draws, observations, results
+from soga.tracer.primitives.priors import Priors
+from soga.tracer.python import caches, calls, control, iteration
+from soga.tracer.python.frames import Frame
+from soga.tracer.python.heap import Heap, Scope, is_tracked, owner, reachable
+from soga.tracer.replay import bytecode
+from soga.tracer.replay.paths import Replay, replay
+from soga.tracer.values import choices, conditions, indexing, operations
+from soga.tracer.values.arrays import RandomArray
+from soga.tracer.values.symbolic import (
+    Choice,
+    Condition,
+    Maybe,
+    NeedsReplayError,
+    Scalar,
+    UnjoinableError,
+)
 
 TAIL_PER_TURN = 2.5
 """Endless counts are cut where `exp(-this * unroll)` remains, so both deepen together."""
@@ -81,6 +78,8 @@ class Tracer(Handler):
         self.observing = False
         self.ignores_observations = False
         self.vectorise = True
+        self.keeps_loops = False
+        """Whether a long loop over data may stay one node."""
         self.moments: list[Moment] | None = None
         self.flow: Flow | None = None
         self.records = False
@@ -99,7 +98,7 @@ class Tracer(Handler):
             return value
         if kind is float or kind is int:
             return domain.checked(name, value)
-        return sampling.parameter(self, name, value, domain)
+        return draws.parameter(self, name, value, domain)
 
     def draw(
         self,
@@ -110,7 +109,7 @@ class Tracer(Handler):
         size: Any,
         components: int | None = None,
     ) -> Any:
-        return sampling.draw(self, family, (location, scale, *shapes), size, components)
+        return draws.draw(self, family, (location, scale, *shapes), size, components)
 
     def plain_gauss(self, mu: Any, sigma: Any) -> Scalar | None:
         """The commonest draw, quickly: one Gaussian with a fixed, valid `sigma`. Else `None`."""
@@ -123,7 +122,7 @@ class Tracer(Handler):
         return None
 
     def categorical(self, name: str, probabilities: Any, size: Any) -> Any:
-        return sampling.categorical(self, name, probabilities, size)
+        return draws.categorical(self, name, probabilities, size)
 
     def pick(self, values: Any, index: Any) -> Any:
         return self.item(values, index)
@@ -157,8 +156,8 @@ class Tracer(Handler):
     item = indexing.item
     store = indexing.store
     sequence = operations.sequence
-    numpy = foreign.numpy
-    by_outcome = foreign.by_outcome
+    numpy = opaque.numpy
+    by_outcome = opaque.by_outcome
     iterate = iteration.iterate
     call = calls.call
     cached_attribute = caches.attribute

@@ -1,0 +1,1 @@
+"""The graph that the tracer makes and inference reads: nodes, forms, and analyses of them."""

@@ -1,0 +1,127 @@
+"""Who reads each variable, and dropping what nobody reads."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from itertools import chain
+from typing import Any, TypeVar
+
+from soga.graph.forms import Form
+from soga.graph.nodes import (
+    OBSERVATIONS,
+    Assign,
+    Graph,
+    Kind,
+    Linear,
+    Node,
+    Prune,
+    Release,
+    Require,
+    Test,
+)
+
+ROOTS = (*OBSERVATIONS, Require, Prune, Release)
+"""The nodes that matter even though they define nothing."""
+
+N = TypeVar("N", bound=Node)
+
+
+def uses(graph: Graph) -> Counter[int]:
+    """How many nodes read each variable. Being returned counts once."""
+    return Counter(chain(graph.returned(), *[node.inputs() for node in graph.nodes]))
+
+
+def definitions(nodes: Iterable[Node]) -> dict[int, Node]:
+    return {variable: node for node in nodes for variable in node.outputs()}
+
+
+def guard_key(node: Node) -> object:
+    return None if node.guard is None else node.guard.key()
+
+
+def changed(node: N, **fields: object) -> N:
+    """As `dataclasses.replace`, in a fifth of its time."""
+    kind: Any = type(node)
+    new: N = kind(*[fields[n] if n in fields else getattr(node, n) for n in kind.__match_args__])
+    return new
+
+
+def substituted(node: N, values: Mapping[int, Form]) -> N:
+    """A node with variables replaced by forms; itself if it reads none of them."""
+    if not values or values.keys().isdisjoint(node.inputs()):
+        return node
+    guard = None if node.guard is None else node.guard.substituted(values)
+    if guard is not None and not guard.terms and guard.const:
+        guard = None
+    return changed(node, guard=guard, forms=tuple(form.substituted(values) for form in node.forms))
+
+
+def with_substituted_results(graph: Graph, nodes: list[Node], values: Mapping[int, Form]) -> Graph:
+    results = {
+        name: result._replace(forms=[form.substituted(values) for form in result.forms])
+        for name, result in graph.results.items()
+    }
+    return Graph(nodes, graph.kinds, graph.bounds, results, graph.site)
+
+
+def ancestors(nodes: list[Node], variables: Iterable[int], roots: tuple[type, ...]) -> list[Node]:
+    """The nodes of the classes `roots`, and all that they or `variables` depend on."""
+    needed, kept = set(variables), []
+    for node in reversed(nodes):
+        if node.out in needed or isinstance(node, roots) or not needed.isdisjoint(node.outputs()):
+            kept.append(node)
+            needed.update(node.inputs())
+    return kept[::-1]
+
+
+def sliced(graph: Graph, literal: bool = False) -> Graph:
+    """Without the nodes that cannot affect the result.
+
+    With `literal`, a test whose outcome nobody reads stays if it cuts something that is read:
+    the paper's semantics matches moments there too.
+    """
+    returned = graph.returned()
+    kept = ancestors(graph.nodes, returned, ROOTS)
+    if literal and len(kept) < len(graph.nodes):
+        felt = returned.union(*[node.inputs() for node in kept])
+        for node in graph.nodes:
+            if any(
+                v in felt
+                for form in node.forms
+                for v in form.terms
+                if graph.kinds[v] > Kind.DISCRETE
+            ):
+                felt.add(node.out)
+                if type(node) is Test:
+                    returned.add(node.out)
+        kept = ancestors(graph.nodes, returned, ROOTS)
+    return graph.with_nodes(kept)
+
+
+def mixtures(graph: Graph) -> set[int]:
+    """The variables that may have more than one component before anything is observed."""
+    found: set[int] = set()
+    for node in graph.nodes:
+        if type(node) not in (Assign, Linear) or not found.isdisjoint(node.inputs()):
+            found.update(node.outputs())
+    return found
+
+
+class Partition:
+    """Disjoint sets of variables."""
+
+    def __init__(self) -> None:
+        self._parents: dict[int, int] = {}
+
+    def find(self, variable: int) -> int:
+        root = variable
+        while (parent := self._parents.get(root, root)) != root:
+            root = parent
+        while variable != root:
+            self._parents[variable], variable = root, self._parents[variable]
+        return root
+
+    def join(self, variables: Iterable[int]) -> None:
+        roots = [self.find(variable) for variable in variables]
+        self._parents.update(dict.fromkeys(roots, min(roots, default=0)))

@@ -1,0 +1,78 @@
+"""Affine statements: written into their readers, or cut into short sums."""
+
+from __future__ import annotations
+
+import math
+
+from soga.graph.dataflow import changed, mixtures, substituted, uses
+from soga.graph.forms import Form
+from soga.graph.nodes import Assign, Graph, Kind, Node, Select, Test, kind_of
+
+_MAX_TERMS = 48
+"""A longer form keeps its variable, so that a long chain is not copied at every link."""
+
+
+def inlined(graph: Graph) -> Graph:
+    """Without the continuous assignments that only name a sum for the nodes that read it."""
+    count, returned, mixed = uses(graph), graph.returned(), mixtures(graph)
+    carried = {v for node in graph.nodes if type(node) in (Assign, Select) for v in node.inputs()}
+    values: dict[int, Form] = {}
+    nodes = []
+    for node in graph.nodes:
+        node = substituted(node, values)
+        if (
+            type(node) is Assign
+            and graph.kinds[node.out] > Kind.DISCRETE
+            and node.out not in returned
+        ):
+            terms = node.forms[0].terms
+            # Inlining makes these live longer, which multiplies components.
+            dying = sum(v in mixed and count[v] < 3 for v in terms)
+            spare = count[node.out] == 1 and dying < 2 if node.out in carried else dying <= 2
+            if spare and len(terms) <= _MAX_TERMS:
+                values[node.out] = node.forms[0]
+                continue
+        nodes.append(node)
+    return graph.with_nodes(nodes)
+
+
+def chained(graph: Graph) -> Graph:
+    """With long sums of mixtures added up term by term, so that each term can die at once.
+
+    Gaussian terms that nothing else reads become one term.
+    """
+    if all(len(form.terms) < 3 for node in graph.nodes for form in node.forms):
+        return graph
+    mixed, count, returned = mixtures(graph), uses(graph), graph.returned()
+    last = {v: node for node in graph.nodes for v in node.inputs() if v not in returned}
+    nodes: list[Node] = []
+
+    def shortened(node: Node, form: Form) -> Form:
+        dying = sorted(v for v in form.terms if v in mixed and last.get(v) is node)
+        if len(dying) < 3 or form.is_array:
+            return form
+        total = Form({dying[0]: form.terms[dying[0]]})
+        for variable in dying[1:-1]:
+            total = total.plus(Form({variable: form.terms[variable]}))
+            out = graph.variable(kind_of(total, graph.kinds))
+            nodes.append(Assign(node.site, node.guard, out, (total,)))
+            total = Form({out: 1.0})
+        summed = set(dying[:-1])
+        return total.plus(
+            Form({v: c for v, c in form.terms.items() if v not in summed}, form.const)
+        )
+
+    for node in graph.nodes:
+        if any(len(form.terms) > 2 for form in node.forms):
+            forms = [shortened(node, form) for form in node.forms]
+            if type(node) in (Assign, Test):
+                terms = forms[0].terms
+                noise = {
+                    v: c for v, c in terms.items() if graph.kinds[v] is Kind.NOISE and count[v] == 1
+                }
+                if len(noise) > 1:
+                    rest = {v: c for v, c in terms.items() if v not in noise}
+                    forms = [Form(rest | {min(noise): math.hypot(*noise.values())}, forms[0].const)]
+            node = changed(node, forms=tuple(forms))
+        nodes.append(node)
+    return graph.with_nodes(nodes)

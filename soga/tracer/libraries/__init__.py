@@ -1,0 +1,1 @@
+"""Rules for the functions of the standard library, NumPy, SciPy and pandas."""

@@ -1,0 +1,1 @@
+"""What makes a function a model: its draws, observations, priors and results."""

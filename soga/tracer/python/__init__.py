@@ -1,0 +1,1 @@
+"""The interpreter: Python's syntax, calls, control flow and mutable state."""

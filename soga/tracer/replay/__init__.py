@@ -1,0 +1,1 @@
+"""Code that cannot be interpreted: it runs natively, once for each of its paths."""

@@ -1,0 +1,1 @@
+"""Random values, and the operators on them."""
