@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from types import CodeType, FrameType, FunctionType
 from typing import Any, NamedTuple
@@ -132,6 +132,12 @@ class Tracer(Handler):
             self.flow.pending = "observe"
         if not self.ignores_observations:
             observations.observe(self, condition)
+
+    def factor(self, log_weight: Any) -> None:
+        if self.flow is not None:
+            self.flow.pending = "observe"
+        if not self.ignores_observations:
+            getattr(draws, "factor")(self, log_weight)  # noqa: B009
 
     def prune(self, size: int) -> None:
         if self.flow is not None:
@@ -316,11 +322,17 @@ class Tracer(Handler):
         if count and not (journal and journal.repeating):
             self.missing.append((self.builder.site, count))
 
+    def warn(self, key: Hashable, message: str) -> None:
+        """Record one warning for each key. The current line goes after the message's first line."""
+        if key not in self.warnings:
+            cause, *remedy = message.split("\n", 1)
+            self.warnings[key] = "\n".join([cause, str(self.builder.site), *remedy])
+
     def warn_of_sampling(self, name: str) -> None:
-        self.warnings.setdefault(
+        self.warn(
             "sampling",
             f"`{name}` is drawn once, while the model is read, and is a constant from then on\n"
-            f"{self.builder.site}\nDraw with soga's functions, such as `gauss` or `draw(frozen)`.",
+            "Draw with soga's functions, such as `gauss` or `draw(frozen)`.",
         )
 
     def is_users(self, function: FunctionType) -> bool:

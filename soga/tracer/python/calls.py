@@ -159,6 +159,9 @@ def call_users(tracer: Tracer, function: FunctionType, args: Any, kwargs: Any) -
 
 
 def _call_library(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    for intercept in rules.INTERCEPTORS:
+        if (value := intercept(tracer, function, args, kwargs)) is not NotImplemented:
+            return value
     owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "")
     if name == "append" and type(owner) is list:
         tracer.change(owner)
