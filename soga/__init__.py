@@ -13,6 +13,7 @@ from soga.distributions.draws import (
     categorical,
     draw,
     exponential,
+    flat,
     gamma,
     gauss,
     gm,
@@ -34,7 +35,7 @@ from soga.errors import (
     ZeroEvidenceError,
 )
 from soga.model import Model, from_source, model
-from soga.statements import observe, order, prune
+from soga.statements import factor, observe, order, prune
 
 if TYPE_CHECKING:
     from soga.moments import match_moments
@@ -59,6 +60,8 @@ __all__ = [
     "categorical",
     "draw",
     "exponential",
+    "factor",
+    "flat",
     "from_source",
     "gamma",
     "gauss",

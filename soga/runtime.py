@@ -34,6 +34,8 @@ class Handler:
         components: int | None = None,
     ) -> Any:
         """`location + scale * family(*shapes)`."""
+        if isinstance(family, Continuous) and family.improper:
+            raise improper("cannot be sampled, as a plain call of the model would need")
         shape = draw_shape(size, location, scale, *shapes)
         # Seeded from NumPy's global state, so that `np.random.seed` makes a run repeat.
         generator = np.random.default_rng(np.random.randint(2**31, size=4))
@@ -59,6 +61,9 @@ class Handler:
     def observe(self, condition: Any) -> None:
         """Condition on `condition`."""
 
+    def factor(self, log_weight: Any) -> None:
+        """Multiply the path's weight by `exp(log_weight)`."""
+
     def prune(self, size: int) -> None:
         """Merge down to `size` components."""
 
@@ -69,6 +74,14 @@ class Handler:
     def run_model(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """Run the function of a model that is called directly."""
         return function(*args, **kwargs)
+
+
+def improper(problem: str) -> ModelError:
+    """The error for an unbounded `flat` where a distribution is needed."""
+    return ModelError(
+        f"an unbounded `flat` is not a distribution, so it {problem}",
+        "Give it both `low` and `high`, or use a wide prior such as `gauss(0, 100)`.",
+    )
 
 
 def draw_shape(size: Any, *parameters: Any) -> tuple[int, ...]:

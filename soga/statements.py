@@ -17,6 +17,11 @@ def observe(condition: Any) -> None:
     handler.get().observe(condition)
 
 
+def factor(log_weight: Any) -> None:
+    """Multiply the weight of this path by `exp(log_weight)`. An array is summed."""
+    handler.get().factor(log_weight)
+
+
 def prune(k: int) -> None:
     """Merge components until at most `k` remain."""
     handler.get().prune(check_count("k", k))

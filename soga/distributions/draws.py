@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import Any, TypeAlias
 
 from soga.distributions import families
+from soga.distributions.labels import labelled
 from soga.distributions.parameters import (
     COUNT,
     NON_NEGATIVE,
@@ -18,11 +19,13 @@ from soga.distributions.parameters import (
     WHOLE,
 )
 from soga.errors import ModelError
+from soga.graph.forms import INF
 from soga.runtime import handler
 
 Size: TypeAlias = int | tuple[int, ...] | None
 
 
+@labelled
 def gauss(mu: Any, sigma: Any, *, size: Size = None) -> Any:
     """A normal draw. `sigma` is a standard deviation; 0 gives a point mass."""
     run = handler.get()
@@ -30,6 +33,7 @@ def gauss(mu: Any, sigma: Any, *, size: Size = None) -> Any:
     return run.draw(families.GAUSS, mu, sigma, (), size)
 
 
+@labelled
 def gm(weights: Any, means: Any, sigmas: Any, *, size: Size = None) -> Any:
     """A draw from a Gaussian mixture."""
     run = handler.get()
@@ -51,17 +55,20 @@ def gm(weights: Any, means: Any, sigmas: Any, *, size: Size = None) -> Any:
     return gauss(run.pick(means, component), run.pick(sigmas, component))
 
 
+@labelled
 def bernoulli(p: Any, *, size: Size = None) -> Any:
     """1 with probability `p`, and otherwise 0."""
     run = handler.get()
     return run.draw(families.BERNOULLI, 0.0, 1.0, (run.parameter("p", p, PROBABILITY),), size)
 
 
+@labelled
 def categorical(probs: Any, *, size: Size = None) -> Any:
     """An index into `probs`, drawn with those probabilities."""
     return handler.get().categorical("probs", probs, size)
 
 
+@labelled
 def randint(low: Any, high: Any, *, size: Size = None) -> Any:
     """A whole number from `low` to `high`, both included."""
     run = handler.get()
@@ -70,6 +77,7 @@ def randint(low: Any, high: Any, *, size: Size = None) -> Any:
     return run.draw(families.RANDINT, low, 1.0, (last,), size)
 
 
+@labelled
 def binomial(n: Any, p: Any, *, size: Size = None) -> Any:
     """The number of successes in `n` trials."""
     run = handler.get()
@@ -77,12 +85,14 @@ def binomial(n: Any, p: Any, *, size: Size = None) -> Any:
     return run.draw(families.BINOMIAL, 0.0, 1.0, shapes, size)
 
 
+@labelled
 def poisson(rate: Any, *, size: Size = None) -> Any:
     """A count with mean `rate`."""
     run = handler.get()
     return run.draw(families.POISSON, 0.0, 1.0, (run.parameter("rate", rate, NON_NEGATIVE),), size)
 
 
+@labelled
 def uniform(low: Any, high: Any, *, size: Size = None, components: int | None = None) -> Any:
     """A number between `low` and `high`."""
     run = handler.get()
@@ -91,6 +101,7 @@ def uniform(low: Any, high: Any, *, size: Size = None, components: int | None = 
     return run.draw(families.UNIFORM, low, width, (), size, components)
 
 
+@labelled
 def beta(a: Any, b: Any, *, size: Size = None, components: int | None = None) -> Any:
     """A number between 0 and 1, with mean `a / (a + b)`."""
     run = handler.get()
@@ -98,6 +109,7 @@ def beta(a: Any, b: Any, *, size: Size = None, components: int | None = None) ->
     return run.draw(families.BETA, 0.0, 1.0, shapes, size, components)
 
 
+@labelled
 def laplace(loc: Any, scale: Any, *, size: Size = None, components: int | None = None) -> Any:
     """A double-exponential draw around `loc`."""
     run = handler.get()
@@ -105,6 +117,7 @@ def laplace(loc: Any, scale: Any, *, size: Size = None, components: int | None =
     return run.draw(families.LAPLACE, loc, scale, (), size, components)
 
 
+@labelled
 def lognormal(mu: Any, sigma: Any, *, size: Size = None, components: int | None = None) -> Any:
     """A draw whose logarithm is `gauss(mu, sigma)`."""
     run = handler.get()
@@ -112,6 +125,7 @@ def lognormal(mu: Any, sigma: Any, *, size: Size = None, components: int | None 
     return run.draw(families.LOGNORMAL, 0.0, 1.0, shapes, size, components)
 
 
+@labelled
 def exponential(
     rate: Any = None, *, scale: Any = None, size: Size = None, components: int | None = None
 ) -> Any:
@@ -119,6 +133,7 @@ def exponential(
     return handler.get().draw(families.EXPONENTIAL, 0.0, _scale(rate, scale), (), size, components)
 
 
+@labelled
 def gamma(
     shape: Any,
     rate: Any = None,
@@ -133,6 +148,7 @@ def gamma(
     return run.draw(families.GAMMA, 0.0, _scale(rate, scale), shapes, size, components)
 
 
+@labelled
 def half_normal(sigma: Any, *, size: Size = None, components: int | None = None) -> Any:
     """The absolute value of `gauss(0, sigma)`."""
     run = handler.get()
@@ -140,6 +156,7 @@ def half_normal(sigma: Any, *, size: Size = None, components: int | None = None)
     return run.draw(families.HALF_NORMAL, 0.0, sigma, (), size, components)
 
 
+@labelled
 def half_cauchy(scale: Any, *, size: Size = None, components: int | None = None) -> Any:
     """A positive draw with median `scale`, and no finite mean."""
     run = handler.get()
@@ -147,6 +164,7 @@ def half_cauchy(scale: Any, *, size: Size = None, components: int | None = None)
     return run.draw(families.HALF_CAUCHY, 0.0, scale, (), size, components)
 
 
+@labelled
 def student_t(
     df: Any, loc: Any = 0.0, scale: Any = 1.0, *, size: Size = None, components: int | None = None
 ) -> Any:
@@ -157,6 +175,27 @@ def student_t(
     return run.draw(families.STUDENT_T, loc, scale, shapes, size, components)
 
 
+@labelled
+def flat(low: Any = -INF, high: Any = INF, *, size: Size = None) -> Any:
+    """A draw with a constant density. Unless it has both ends, data must determine it."""
+    run = handler.get()
+    has_low, has_high = not _is_all(low, -INF), not _is_all(high, INF)
+    if has_low and has_high:
+        low, high = run.parameter("low", low, REAL), run.parameter("high", high, REAL)
+        width = run.parameter("high - low", high - low, POSITIVE)
+        return run.draw(families.UNIFORM, low, width, (), size)
+    if has_low:
+        return run.draw(families.HALF_FLAT, run.parameter("low", low, REAL), 1.0, (), size)
+    if has_high:
+        return -run.draw(families.HALF_FLAT, -run.parameter("high", high, REAL), 1.0, (), size)
+    return run.draw(families.FLAT, 0.0, 1.0, (), size)
+
+
+def _is_all(value: Any, end: float) -> bool:
+    return isinstance(value, float) and value == end
+
+
+@labelled
 def draw(frozen: Any, *, size: Size = None, components: int | None = None) -> Any:
     """A draw from a frozen univariate `scipy.stats` distribution."""
     return handler.get().draw(families.from_scipy(frozen), 0.0, 1.0, (), size, components)

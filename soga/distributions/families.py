@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,6 +15,7 @@ from soga.errors import ModelError
 from soga.graph.forms import INF, UNBOUNDED, Array, Bounds
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+_LOG_2 = math.log(2)
 _TINY = 1e-300
 
 Function = Callable[..., Any]
@@ -30,6 +31,8 @@ class Family:
     """Called inside the support only. For a discrete family, the log probability."""
     shapes: tuple[Bounds, ...] = ()
     """The range of each shape parameter."""
+    scipy: Any = None
+    """The SciPy object that the family was made from, if any."""
 
     def log_likelihood(self, value: Any, scale: Any, *shapes: Any) -> Any:
         """The log density of `scale` times a draw, anywhere."""
@@ -47,6 +50,13 @@ class Family:
         ]
 
 
+class LogTail(NamedTuple):
+    """The log probability beyond a point, and its inverse, for tails that underflow."""
+
+    log_probability: Function
+    inverse: Function
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Continuous(Family):
     cdf: Function
@@ -57,6 +67,12 @@ class Continuous(Family):
     """The mean and the variance, which may be infinite."""
     smooth: bool = False
     """Whether the density has no kink or edge."""
+    lower_tail: LogTail | None = None
+    upper_tail: LogTail | None = None
+    base: Continuous | None = None
+    """For a truncated family, the whole one. The last two shapes are then the window's ends."""
+    improper: bool = False
+    """Whether the density has no finite integral. Such a family has no quantiles."""
 
     def at_score(self, z: Any, *shapes: Any) -> Any:
         """The quantile whose normal score is `z`, accurate in both tails."""
@@ -105,6 +121,8 @@ GAUSS = Continuous(
     isf=lambda q: -special.ndtri(q),
     moments=lambda: (0.0, 1.0),
     smooth=True,
+    lower_tail=LogTail(special.log_ndtr, special.ndtri_exp),
+    upper_tail=LogTail(lambda x: special.log_ndtr(-x), lambda log: -special.ndtri_exp(log)),
 )
 UNIFORM = Continuous(
     "uniform",
@@ -136,6 +154,14 @@ LAPLACE: Continuous = Continuous(
     ppf=lambda q: np.where(q < 0.5, np.log(2 * q), -np.log(2 - 2 * q)),
     isf=lambda q: -LAPLACE.ppf(q),
     moments=lambda: (0.0, 2.0),
+    lower_tail=LogTail(
+        lambda x: np.where(x < 0, x - _LOG_2, np.log1p(-0.5 * np.exp(-np.abs(x)))),
+        lambda log: np.where(log < -_LOG_2, log + _LOG_2, -np.log(-2 * np.expm1(log))),
+    ),
+    upper_tail=LogTail(
+        lambda x: np.where(x > 0, -x - _LOG_2, np.log1p(-0.5 * np.exp(-np.abs(x)))),
+        lambda log: np.where(log < -_LOG_2, -log - _LOG_2, np.log(-2 * np.expm1(log))),
+    ),
 )
 LOGNORMAL = Continuous(
     "lognormal",
@@ -147,6 +173,14 @@ LOGNORMAL = Continuous(
     ppf=lambda q, mu, s: np.exp(mu + s * special.ndtri(q)),
     isf=lambda q, mu, s: np.exp(mu - s * special.ndtri(q)),
     moments=lambda mu, s: (np.exp(mu + s * s / 2), np.expm1(s * s) * np.exp(2 * mu + s * s)),
+    lower_tail=LogTail(
+        lambda x, mu, s: special.log_ndtr((np.log(x) - mu) / s),
+        lambda log, mu, s: np.exp(mu + s * special.ndtri_exp(log)),
+    ),
+    upper_tail=LogTail(
+        lambda x, mu, s: special.log_ndtr((mu - np.log(x)) / s),
+        lambda log, mu, s: np.exp(mu - s * special.ndtri_exp(log)),
+    ),
 )
 EXPONENTIAL = Continuous(
     "exponential",
@@ -157,6 +191,7 @@ EXPONENTIAL = Continuous(
     ppf=lambda q: -np.log1p(-q),
     isf=lambda q: -np.log(q),
     moments=lambda: (1.0, 1.0),
+    upper_tail=LogTail(np.negative, np.negative),
 )
 GAMMA = Continuous(
     "gamma",
@@ -178,6 +213,9 @@ HALF_NORMAL = Continuous(
     ppf=lambda q: math.sqrt(2) * special.erfinv(q),
     isf=lambda q: math.sqrt(2) * special.erfcinv(q),
     moments=lambda: (math.sqrt(2 / math.pi), 1 - 2 / math.pi),
+    upper_tail=LogTail(
+        lambda x: special.log_ndtr(-x) + _LOG_2, lambda log: -special.ndtri_exp(log - _LOG_2)
+    ),
 )
 HALF_CAUCHY = Continuous(
     "half_cauchy",
@@ -203,6 +241,57 @@ STUDENT_T: Continuous = Continuous(
     moments=lambda df: (0.0 * df, np.where(df > 2, df / np.maximum(df - 2, _TINY), INF)),
     smooth=True,
 )
+CAUCHY: Continuous = Continuous(
+    "cauchy",
+    UNBOUNDED,
+    lambda x: -math.log(math.pi) - np.log1p(x * x),
+    cdf=lambda x: np.arctan2(1, -x) / math.pi,
+    sf=lambda x: np.arctan2(1, x) / math.pi,
+    ppf=lambda q: np.sign(q - 0.5) / np.tan(math.pi * np.minimum(q, 1 - q)),
+    isf=lambda q: -CAUCHY.ppf(q),
+    moments=lambda: (0.0, INF),
+    smooth=True,
+)
+
+
+def _weibull_moments(k: Any) -> tuple[Any, Any]:
+    first, second = special.gammaln(1 + 1 / k), special.gammaln(1 + 2 / k)
+    return np.exp(first), np.exp(2 * first) * np.expm1(second - 2 * first)
+
+
+WEIBULL = Continuous(
+    "weibull",
+    _HALF_LINE,
+    lambda x, k: np.log(k) + special.xlogy(k - 1, x) - np.power(x, k),
+    (_POSITIVE,),
+    cdf=lambda x, k: -np.expm1(-np.power(x, k)),
+    sf=lambda x, k: np.exp(-np.power(x, k)),
+    ppf=lambda q, k: np.power(-np.log1p(-q), 1 / k),
+    isf=lambda q, k: np.power(-np.log(q), 1 / k),
+    moments=_weibull_moments,
+    upper_tail=LogTail(lambda x, k: -np.power(x, k), lambda log, k: np.power(-log, 1 / k)),
+)
+
+
+def _improper(name: str, support: Bounds, mean: float) -> Continuous:
+    def undefined(x: Any) -> Any:
+        return np.full(np.shape(x), np.nan)
+
+    return Continuous(
+        name,
+        support,
+        lambda x: np.zeros(np.shape(x)),
+        cdf=undefined,
+        sf=undefined,
+        ppf=undefined,
+        isf=undefined,
+        moments=lambda: (mean, INF),
+        improper=True,
+    )
+
+
+FLAT = _improper("flat", UNBOUNDED, 0.0)
+HALF_FLAT = _improper("half_flat", _HALF_LINE, INF)
 
 
 def log_choose(n: Any, k: Any) -> Any:

@@ -18,9 +18,9 @@ from soga.distributions.parameters import (
 )
 from soga.errors import MAX_SPREAD, ModelError, out_of_range, over_limit
 from soga.graph.forms import UNBOUNDED, Argument, Array, Expression, Form, Region
-from soga.graph.nodes import Apply, Draw, Kind, Product, kind_of
+from soga.graph.nodes import Apply, Draw, Kind, Product, Weigh, kind_of
 from soga.options import check_count
-from soga.runtime import Handler, draw_shape
+from soga.runtime import Handler, draw_shape, improper
 from soga.tracer.builder import Builder
 from soga.tracer.python import control
 from soga.tracer.values import arithmetic, broadcasting, conditions
@@ -107,6 +107,11 @@ def draw(
     """A draw with the given location, scale and shapes."""
     if components is not None:
         components = check_count("components", components)
+    if isinstance(family, Continuous) and family.improper:
+        if tracer.ignores_observations:
+            raise improper("has no `prior()`")
+        if tracer.builder.literal:
+            raise improper("has no moments to match at an integer order")
     shape = draw_shape(size, *parameters)
     if not shape:
         location, scale, *shapes = parameters
@@ -188,3 +193,12 @@ def categorical(tracer: Tracer, name: str, probabilities: Any, size: Any) -> Any
             b.require(whole, near_one, partial(sum_error, name))
     shapes = [wrapped(items[..., i].copy()) for i in range(items.shape[-1])]
     return draw(tracer, families.categorical_of(len(shapes)), (0.0, 1.0, *shapes), size, None)
+
+
+def factor(tracer: Tracer, log_weight: Any) -> None:
+    """Weigh the current path by `exp(log_weight)`."""
+    b = tracer.builder
+    total = broadcasting.summed(tracer, objects(tracer.sequence(log_weight)).ravel().tolist())
+    forms: list[Form] = []
+    value = argument(b, conditions.as_number(b, total), forms)
+    b.add(Weigh, tuple(forms), families.LOG_WEIGHT, (value, 1.0))
