@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,19 @@ class _Columns(dict[int, Any]):
     def __getitem__(self, variable: int) -> Array:
         return np.asarray(self._coefficients[:, [super().__getitem__(variable)]].toarray()[:, 0])
 
+    def get(self, variable: int, default: Any = None) -> Any:
+        return self[variable] if variable in self else default
+
     def values(self) -> Any:
-        return list(self._coefficients.T.toarray())
+        """One column at a time, so that a loop over them never holds a dense matrix."""
+        matrix = self._coefficients.tocsc()
+        for start, end in pairwise(matrix.indptr):
+            column = np.zeros(matrix.shape[0])
+            column[matrix.indices[start:end]] = matrix.data[start:end]
+            yield column
 
     def items(self) -> Any:
-        return list(zip(self, self.values(), strict=True))
+        return zip(self, self.values(), strict=True)
 
     def copy(self) -> dict[int, Any]:
         return dict(self.items())
@@ -57,7 +66,11 @@ class SparseForm(Form):
         if isinstance(form, SparseForm):
             return form
         variables = np.fromiter(form.terms, np.intp, len(form.terms))
-        return SparseForm(variables, sparse.csr_array(form.matrix()), form.const)
+        matrix = form.matrix()
+        used = np.ascontiguousarray(matrix != 0)
+        starts = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
+        parts = matrix[used], np.nonzero(used)[1], starts
+        return SparseForm(variables, sparse.csr_array(parts, shape=matrix.shape), form.const)
 
     @staticmethod
     def stack(forms: Sequence[Form]) -> SparseForm:
@@ -79,14 +92,41 @@ class SparseForm(Form):
         matrix.data *= np.repeat(factor, np.diff(matrix.indptr)) if np.ndim(factor) else factor
         return SparseForm(self.variables, matrix, self.const * factor + shift)
 
+    def renamed(self, variables: Array, const: Array) -> SparseForm:
+        """The same coefficients on other variables, and with another constant."""
+        return SparseForm(variables, self.coefficients, const)
+
+    def transformed(self, matrix: Any) -> SparseForm:
+        """`matrix @ self`, for a sparse matrix."""
+        product = sparse.csr_array(matrix @ self.coefficients)
+        return SparseForm._pruned(self.variables, product, matrix @ self.const)
+
+    @staticmethod
+    def _pruned(variables: Array, matrix: Any, const: Array) -> SparseForm:
+        """A form without the variables that no row reads."""
+        used = np.bincount(matrix.indices, minlength=len(variables)) > 0
+        if not used.all():
+            columns = (np.cumsum(used) - 1)[matrix.indices]
+            variables = variables[used]
+            shape = len(const), len(variables)
+            matrix = sparse.csr_array((matrix.data, columns, matrix.indptr), shape=shape)
+        return SparseForm(variables, matrix, const)
+
+    def _over(self, variables: Array) -> Any:
+        """The coefficients, with a column for each of a sorted superset of the variables."""
+        matrix = self.coefficients
+        columns = np.searchsorted(variables, self.variables).astype(matrix.indices.dtype)
+        parts = matrix.data, columns[matrix.indices], matrix.indptr
+        return sparse.csr_array(parts, shape=(len(self.const), len(variables)))
+
     def plus(self, other: Form, factor: Any = 1.0) -> SparseForm:
         const = self.const + factor * other.const
         if not other.terms:
             return SparseForm(self.variables, self.coefficients, const)
-        other = other if other.is_array else Form(other.terms, np.zeros(len(const)))
-        parts = zip(self.entries(), SparseForm.of(other).scaled(factor).entries(), strict=True)
-        rows, variables, values = map(np.concatenate, parts)
-        return SparseForm.from_entries(rows, variables, values, const)
+        more = SparseForm.of(other if other.is_array else Form(other.terms, np.zeros(len(const))))
+        more = more.scaled(factor) if np.ndim(factor) or factor != 1 else more
+        variables = np.union1d(self.variables, more.variables)
+        return SparseForm._pruned(variables, self._over(variables) + more._over(variables), const)
 
     def substituted(self, values: Mapping[int, Form]) -> Form:
         if values.keys().isdisjoint(self.terms):
@@ -106,9 +146,7 @@ class SparseForm(Form):
         if isinstance(index, slice) and index == slice(None):
             return self
         matrix = matrix[np.arange(len(self.const))[index]]
-        used = np.flatnonzero(np.bincount(matrix.indices, minlength=len(self.variables)))
-        matrix = matrix if len(used) == len(self.variables) else matrix[:, used]
-        return SparseForm(self.variables[used], matrix, self.const[index])
+        return SparseForm._pruned(self.variables, matrix, self.const[index])
 
     def matrix(self) -> Array:
         return np.asarray(self.coefficients.toarray())

@@ -8,17 +8,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from soga.distributions.parameters import to_array
 from soga.errors import ModelError
 from soga.graph.forms import UNBOUNDED, Array, Bounds, Form
-from soga.tracer.builder import not_finite
 from soga.tracer.values import arithmetic
 from soga.tracer.values.symbolic import (
     NUMBERS,
+    Condition,
     Maybe,
     Missing,
     Random,
@@ -42,11 +42,14 @@ class Recipe:
         self.path, self.site = builder.path, builder.site
         self.depth: int = 1 + max((o.depth for o in operands if isinstance(o, Recipe)), default=0)
         self.done: Array | None = None
+        self.instead: Callable[[], Array] | None = None
+        """What gives the items of draws, once one node has observed them without making them."""
 
     def items(self) -> Array:
         if self.done is None:
             with active().builder.at(self.path, self.site):
-                self.done = self.compute()
+                compute, self.instead = self.instead or self.compute, None
+                self.done = compute()
             self.depth = 0
         return self.done
 
@@ -66,25 +69,77 @@ class Rows(Recipe):
         self.form = form
 
     def compute(self) -> Array:
-        variables, matrix = list(self.form.terms), self.form.matrix()
-        if not np.isfinite(matrix).all():
-            raise not_finite(matrix[~np.isfinite(matrix)][0])
-        rows: list[dict[int, Any]] = [{} for _ in self.form.const]
-        where = np.nonzero(matrix)
-        for row, column, value in np.rec.fromarrays([*where, matrix[where]]).tolist():
-            rows[row][variables[column]] = value
-        items = np.empty(len(rows), object)
-        items[:] = [scalar(Form(*row)) for row in zip(rows, self.form.const.tolist(), strict=True)]
+        rows, variables, values = entries(self.form)
+        if not np.isfinite(values).all():
+            raise missing_predictor(np.unique(rows[~np.isfinite(values)]), self.shape)
+        terms: list[dict[int, Any]] = [{} for _ in range(len(self.form.const))]
+        for row, variable, value in zip(
+            *(a.tolist() for a in (rows, variables, values)), strict=True
+        ):
+            if value:
+                terms[row][variable] = value
+        items = np.empty(len(terms), object)
+        items[:] = [scalar(Form(*row)) for row in zip(terms, self.form.const.tolist(), strict=True)]
         return items.reshape(self.shape)
 
     def bounds(self) -> Bounds:
-        low = high = self.form.const
-        for variable, coefficient in self.form.terms.items():
-            ends = active().builder.bounds(Form({variable: 1.0}))
-            with np.errstate(invalid="ignore"):
-                least, most = (np.where(coefficient == 0, 0, coefficient * end) for end in ends)
-            low, high = low + np.minimum(least, most), high + np.maximum(least, most)
-        return float(low.min(initial=np.inf)), float(high.max(initial=-np.inf))
+        b, form = active().builder, self.form
+        if not form.terms:
+            return bounds_of(form.const)
+        ends = np.array([b.bounds(Form({variable: 1.0})) for variable in form.terms])
+        with np.errstate(invalid="ignore"):
+            if form.is_sparse:
+                matrix = cast(Any, form).coefficients
+                up, down = matrix.maximum(0), matrix.minimum(0)
+                low, high = (
+                    form.const + up @ e[:, 0] + down @ e[:, 1] for e in (ends, ends[:, ::-1])
+                )
+            else:
+                low = high = form.const
+                for coefficient, pair in zip(form.terms.values(), ends, strict=True):
+                    least, most = (np.where(coefficient == 0, 0, coefficient * end) for end in pair)
+                    low, high = low + np.minimum(least, most), high + np.maximum(least, most)
+        return bounds_of(low)[0], bounds_of(high)[1]
+
+
+class UncheckedRows(Rows):
+    """Rows that no draw may scan column by column: they are sparse, or data are missing in some.
+    Their numbers are checked where they are used."""
+
+
+def missing_predictor(rows: Array, shape: tuple[int, ...]) -> ModelError:
+    """The error for data that are not finite in some rows of a flattened array."""
+    place = tuple(map(int, np.unravel_index(rows[0], shape)))
+    more = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
+    return ModelError(
+        "a random value is combined with data that are missing, or not a finite number, in row "
+        f"{place[0] if len(place) == 1 else place}{more} (counting from 0)",
+        "A row is skipped only if its observed value is missing. Drop or fill those entries.",
+    )
+
+
+def as_rows(shape: tuple[int, ...], form: Form) -> Rows:
+    """The recipe for an array-valued form."""
+    checked = not form.is_sparse and finite_rows(form).all()
+    return (Rows if checked else UncheckedRows)(shape, form)
+
+
+def entries(form: Form) -> tuple[Array, Array, Array]:
+    """The row, the variable and the value of each coefficient that an array-valued form uses."""
+    if form.is_sparse:
+        return cast("tuple[Array, Array, Array]", cast(Any, form).entries())
+    matrix = form.matrix()
+    rows, columns = np.nonzero(matrix)
+    return rows, np.fromiter(form.terms, np.intp)[columns], matrix[rows, columns]
+
+
+def finite_rows(form: Form) -> Array:
+    """Whether each row of an array-valued form has finite numbers only."""
+    with np.errstate(invalid="ignore"):
+        sums = (
+            cast(Any, form).coefficients.sum(axis=1) if form.is_sparse else sum(form.terms.values())
+        )
+        return np.asarray(np.isfinite(form.const + sums))
 
 
 class Mapped(Recipe):
@@ -98,17 +153,40 @@ class Mapped(Recipe):
         return each(partial(active().operate, self.function), self.shape, *self.operands)
 
     def bounds(self) -> Bounds:
-        return arithmetic.range_of(self.function, *map(bounds_of, self.operands))
+        function, ends = self.function, [bounds_of(operand) for operand in self.operands]
+        if not active().builder.literal:
+            if function in (np.maximum, np.minimum):
+                low, high = function(*ends).tolist()
+                return low, high
+            if function in (np.absolute, np.square):
+                (low, high), power = ends[0], 2 if function is np.square else 1
+                return arithmetic.range_of(
+                    np.power, (max(low, -high, 0), max(high, -low)), (power, power)
+                )
+        return arithmetic.range_of(function, *ends)
+
+
+def is_data(value: Any) -> bool:
+    return isinstance(value, NUMBERS) or (isinstance(value, np.ndarray) and value.dtype != object)
 
 
 def bounds_of(operand: Any) -> Bounds:
+    """An interval that holds every item of an operand that is not missing."""
+    b = active().builder
     if isinstance(operand, Recipe):
-        return operand.bounds()
-    if isinstance(operand, np.ndarray) and operand.dtype != object and operand.size:
-        return float(operand.min()), float(operand.max())
+        if operand.done is None or b.literal or isinstance(operand, Rows):
+            return operand.bounds()
+        operand = operand.done
+    if isinstance(operand, np.ndarray) and operand.size:
+        if operand.dtype != object:
+            low, high = (float(end.reduce(operand, axis=None)) for end in (np.fmin, np.fmax))
+            return (low, high) if low <= high else UNBOUNDED
+        if not b.literal:
+            lows, highs = zip(*map(bounds_of, operand.ravel().tolist()), strict=True)
+            return min(lows), max(highs)
     if type(operand) is Scalar or isinstance(operand, NUMBERS):
-        return arithmetic.bounds_of(active().builder, operand)
-    return UNBOUNDED
+        return arithmetic.bounds_of(b, operand)
+    return (0.0, 1.0) if type(operand) is Condition and not b.literal else UNBOUNDED
 
 
 def _method(function: Any) -> Callable[..., Any]:
@@ -122,7 +200,7 @@ def _reduction(function: Any) -> Callable[..., Any]:
         if array.from_pandas:
             sample = {"ddof": 1} if function in (np.var, np.std) else {}
             kwargs = ({} if args else {"axis": 0}) | sample | kwargs
-        return like(active().numpy(function, (array, *args), kwargs), array)
+        return like(active().call(function, (array, *args), kwargs), array)
 
     return method
 
@@ -145,23 +223,44 @@ def like(result: Any, *operands: Any) -> Any:
     return result
 
 
+class Selection(NamedTuple):
+    """As an index: any function that picks or arranges an array's items without reading them."""
+
+    select: Callable[[Array], Array]
+
+
+class View(NamedTuple):
+    """An array that shares the items `select(base.items)`, as a slice does."""
+
+    base: RandomArray
+    select: Callable[[Array], Array]
+
+
 class RandomArray(Random):
     """An array with random items, which reads like a NumPy array."""
 
-    __slots__ = ("_items", "from_pandas", "recipe")
+    __slots__ = ("_items", "_recipe", "_view", "from_pandas")
 
-    def __init__(self, source: Recipe | Array) -> None:
-        self.recipe = source if isinstance(source, Recipe) else None
+    def __init__(self, source: Recipe | Array, view: View | None = None) -> None:
+        self._recipe = source if isinstance(source, Recipe) else None
         self._items = None if isinstance(source, Recipe) else source
+        self._view = view
         self.from_pandas = False
         """Whether plain Python would have a Series or a DataFrame here."""
+
+    @property
+    def recipe(self) -> Recipe | None:
+        """How to compute the items, unless they, or those that this is a view of, were read."""
+        return self._recipe if self._view is None or self._view.base.recipe else None
 
     @property
     def items(self) -> Array:
         """The items. From here on they may be changed in place, so the recipe no longer holds."""
         if self._items is None:
-            assert self.recipe is not None
-            self._items, self.recipe = self.recipe.items().copy(), None
+            assert self._recipe is not None
+            view, recipe = self._view, self._recipe
+            self._items = view.select(view.base.items) if view else recipe.items().copy()
+            self._recipe = self._view = None
         return self._items
 
     def operand(self) -> Recipe | Array:
@@ -182,7 +281,7 @@ class RandomArray(Random):
 
     @property
     def T(self) -> Any:
-        return RandomArray(self.items.T)
+        return self._arranged(np.transpose)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -215,7 +314,10 @@ class RandomArray(Random):
         return self != 0 if kind == "b" else np.trunc(self * 1) if kind in "iu" else self * 1
 
     def reshape(self, *shape: Any) -> Any:
-        return RandomArray(self.items.reshape(*shape))
+        return self._arranged(lambda items: items.reshape(*shape))
+
+    def _arranged(self, select: Callable[[Array], Array]) -> Any:
+        return active().item(self, Selection(select))
 
     def tolist(self) -> Any:
         return self.items.tolist()

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+import operator
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -9,25 +12,27 @@ import numpy as np
 
 from soga.distributions.parameters import to_numbers
 from soga.errors import ModelError
-from soga.graph.forms import Array, Form, stack
-from soga.tracer.values import conditions
+from soga.graph.forms import Array
+from soga.tracer.values import affine, arithmetic, conditions
 from soga.tracer.values.arrays import (
     Mapped,
     RandomArray,
     Recipe,
     Rows,
+    Selection,
+    View,
+    as_rows,
     each,
+    finite_rows,
     is_array,
+    is_data,
     objects,
     wrapped,
 )
-from soga.tracer.values.symbolic import NUMBERS, NUMERIC, Random, Scalar, has_random, total
+from soga.tracer.values.symbolic import Random, Scalar, has_random, scalar, total
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
-
-_MAX_CELLS = 20_000_000
-"""The most coefficients in one array-valued form. Larger arrays are worked item by item."""
 
 _TALL = 8
 """A product or an indexed array stays a form from this many rows: below it, items are quicker."""
@@ -59,94 +64,115 @@ def broadcast_shape(*operands: Any) -> tuple[int, ...]:
         ) from None
 
 
-def is_data(value: Any) -> bool:
-    return isinstance(value, NUMBERS) or (isinstance(value, np.ndarray) and value.dtype != object)
-
-
-def flat(data: Any, shape: tuple[int, ...]) -> Array:
-    """Numbers, broadcast to a shape and flattened."""
-    return np.broadcast_to(np.asarray(data, float), shape).reshape(-1)
-
-
-def affine_form(value: Any, shape: tuple[int, ...]) -> Form | None:
-    """An operand as an array-valued form with the rows of `shape`, if it is one already."""
-    if is_data(value):
-        return Form({}, flat(value, shape))
-    if type(value) is Scalar:
-        return Form(value.terms, flat(value.const, shape))
-    if type(value) is Rows:
-        if value.shape == shape:
-            return value.form
-        rows = np.arange(len(value.form.const)).reshape(value.shape)
-        return value.form.rows(np.broadcast_to(rows, shape).ravel())
-    return None
-
-
-def stacked(tracer: Tracer, items: Array, copies: int = 1) -> Form | None:
-    """Numeric items as one form, unless `copies` of it would be too large."""
-    if not all(isinstance(item, NUMERIC) for item in items.flat):
-        return None
-    forms = [conditions.as_form(tracer.builder, tracer.settled(item)) for item in items.flat]
-    variables = {variable for form in forms for variable in form.terms}
-    return stack(forms) if len(variables) * max(len(forms), copies) <= _MAX_CELLS else None
+def is_smooth(function: Any) -> bool:
+    """Whether a function takes numbers to a number with no test on the way, so that it can be
+    computed again, or inside another node, with the same meaning."""
+    if function in (*affine.LINEAR, np.square, np.power, np.reciprocal):
+        return True
+    if not isinstance(function, np.ufunc):
+        return hasattr(function, "bounds")
+    return function not in arithmetic.RULES and "d" * function.nin + "->d" in function.types
 
 
 def elementwise(tracer: Tracer, function: Any, *values: Any) -> Any:
     """A ufunc of broadcast values, of which at least one is an array."""
     operands = tuple(operand(tracer, value) for value in values)
     shape = broadcast_shape(*operands)
-    form = _affine(function, operands, shape)
+    large = affine.is_large(tracer, shape)
+    if large and is_smooth(function):
+        # Draws that are spread over more items cannot be observed as a whole any more.
+        operands = tuple(o.items() if _is_spread(o, shape) else o for o in operands)
+    form = affine.combined(tracer, function, operands, shape, eager=True)
     if form is not None:
-        return RandomArray(Rows(shape, form))
+        return RandomArray(as_rows(shape, form))
     if any(isinstance(o, Recipe) for o in operands):
         return RandomArray(Mapped(shape, function, operands))
     if function is np.equal:
         return RandomArray(Mapped(shape, function, operands))  # `observe` checks the shapes.
+    random = [o for o in operands if not is_data(o)]
+    if large and random and is_smooth(function):
+        if all(type(o) is Scalar or affine.are_scalars(o) for o in random):
+            return RandomArray(Mapped(shape, function, operands))
     return wrapped(each(partial(tracer.operate, function), shape, *operands))
 
 
-def _affine(function: Any, operands: tuple[Any, ...], shape: tuple[int, ...]) -> Form | None:
-    if function not in (np.add, np.subtract, np.negative, np.multiply, np.divide):
-        return None
-    if function is np.multiply and is_data(operands[0]):
-        operands = operands[::-1]
-    form = affine_form(operands[0], shape)
-    if form is None or function is np.negative:
-        return form and form.scaled(-1.0)
-    if function in (np.add, np.subtract):
-        other = affine_form(operands[1], shape)
-        return other and form.plus(other, 1.0 if function is np.add else -1.0)
-    if not is_data(operands[1]) or (function is np.divide and not np.all(operands[1])):
-        return None
-    factor = flat(operands[1], shape)
-    return form.scaled(factor if function is np.multiply else 1 / factor)
+def _is_spread(value: Any, shape: tuple[int, ...]) -> bool:
+    lazy = isinstance(value, Recipe) and not isinstance(value, Rows)
+    return lazy and math.prod(value.shape) < math.prod(shape)
 
 
 def matmul(tracer: Tracer, left: Any, right: Any) -> Any:
     """`left @ right`."""
-    first, second = (
-        objects(value) if has_random(value) else to_numbers(value) for value in (left, right)
-    )
-    inner = second.shape[-2:][0] if second.ndim else None
-    if first.ndim == 0 or first.shape[-1] != inner:
+    first, second = (_factor(tracer, value) for value in (left, right))
+    if not first.shape or first.shape[-1:] != second.shape[-2:][:1]:
         raise ModelError(
             f"arrays of shapes {first.shape} and {second.shape} cannot be multiplied with @",
             "The last length of the first must be the first length of the second.",
         )
-    data, vector = (first, second) if first.dtype != object else (second.T, first)
-    if data.dtype != object and data.ndim == 2 and vector.ndim == 1 and len(data) >= _TALL:
-        form = stacked(tracer, vector, len(data))
-        if form is not None:
-            columns = form.matrix().T @ data.T
-            terms = dict(zip(form.terms, columns, strict=True))
-            return RandomArray(Rows(data.shape[:1], Form(terms, data @ form.const)))
+    if (rows := _product_with_data(tracer, first, second)) is not None:
+        return RandomArray(rows)
+    first, second = (a.toarray() if hasattr(a, "toarray") else a for a in (first, second))
     first, second = (
-        each(tracer.settled, a.shape, a) if a.dtype == object else a.astype(object)
+        a.astype(object) if is_data(a) else each(tracer.settled, a.shape, a)
         for a in (first, second)
     )
     if first.ndim == second.ndim == 1:
         return summed(tracer, (first * second).tolist())
     return wrapped(first @ second)
+
+
+def _factor(tracer: Tracer, value: Any) -> Any:
+    """An operand of `@`: numbers, a sparse matrix of them, items or rows."""
+    if type(value) is RandomArray and isinstance(value.recipe, Rows):
+        if affine.is_large(tracer, value.shape):
+            return value.recipe
+    if hasattr(value, "tocsr"):
+        return (
+            to_numbers(value.toarray()) if tracer.builder.literal else value.tocsr().astype(float)
+        )
+    return objects(value) if has_random(value) else to_numbers(value)
+
+
+def _product_with_data(tracer: Tracer, first: Any, second: Any) -> Rows | None:
+    """A product of data and a random array, as a form, if it has enough rows for that to pay."""
+    on_left = is_data(first) or hasattr(first, "tocsr")
+    data, random = (first, second) if on_left else (second, first)
+    if not (is_data(data) or hasattr(data, "tocsr")) or max(data.ndim, len(random.shape)) > 2:
+        return None
+    shape = first.shape[:-1] + second.shape[1:]
+    if len(random.shape) == 1:
+        if data.ndim != 2 or shape[0] < _TALL:
+            return None
+        form = random.form if isinstance(random, Rows) else affine.stacked(tracer, random, shape[0])
+        matrix = data if on_left else data.T
+        return None if form is None else as_rows(shape, affine.transformed(tracer, matrix, form))
+    if not affine.is_large(tracer, shape):
+        return None
+    from scipy import sparse
+
+    # Flattened by rows, `A @ W` is `kron(A, I) @ w`, and `W @ A` is `kron(I, A.T) @ w`.
+    matrix = sparse.csr_array((data if on_left else data.T).reshape(-1, first.shape[-1]))
+    identity = sparse.identity(random.shape[on_left])
+    product = sparse.kron(*((matrix, identity) if on_left else (identity, matrix)), format="csr")
+    form = affine.form_of(tracer, random, random.shape)
+    return None if form is None else as_rows(shape, affine.transformed(tracer, product, form))
+
+
+def sum_along(tracer: Tracer, array: Any, axis: Any) -> Any:
+    """The sum of a large affine array along one axis or all, with no items made. Else `None`."""
+    recipe = array.recipe if type(array) is RandomArray else None
+    if not isinstance(recipe, Rows) or not affine.is_large(tracer, recipe.shape):
+        return None
+    if not finite_rows(recipe.form).all():
+        return None
+    rows = affine.numbered(recipe.shape)
+    if axis is None or (rows.ndim == 1 and axis in (0, -1)):
+        return scalar(affine.added(recipe.form, rows.reshape(1, -1)).rows(0))
+    if not isinstance(axis, int):
+        return None
+    rows = np.moveaxis(rows, axis, -1)
+    form = affine.added(recipe.form, rows.reshape(-1, rows.shape[-1]))
+    return RandomArray(as_rows(rows.shape[:-1], form))
 
 
 def summed(tracer: Tracer, values: list[Any]) -> Any:
@@ -158,14 +184,51 @@ def summed(tracer: Tracer, values: list[Any]) -> Any:
 
 def indexed(tracer: Tracer, array: RandomArray, index: Any) -> Any:
     """`array[index]` for an index that is not random."""
-    if hasattr(index, "to_numpy"):
-        index = index.to_numpy()
-    if isinstance(index, list | np.ndarray) and np.size(index) >= _TALL:
-        rows = np.arange(array.size).reshape(array.shape)[index]
-        if type(array.recipe) is Rows:
-            return RandomArray(Rows(rows.shape, array.recipe.form.rows(rows.ravel())))
-        form = stacked(tracer, array.items, rows.size) if rows.size > array.size else None
-        if form is not None:
-            return RandomArray(Rows(rows.shape, form.rows(rows.ravel())))
-    item = array.items[index]
+    select: Callable[[Array], Any]
+    parts: tuple[Any, ...]
+    if type(index) is Selection:
+        select, parts = index.select, (slice(None),)
+    else:
+        parts = tuple(map(_positions, index)) if type(index) is tuple else (_positions(index),)
+        select = operator.itemgetter(parts)
+    recipe = array.recipe
+    gathers = any(isinstance(part, list | np.ndarray) for part in parts)
+    if gathers or (recipe and not all(isinstance(part, int | np.integer) for part in parts)):
+        numbers = affine.numbered(array.shape)
+        rows = select(numbers)
+        tall = gathers and type(index) is not tuple and np.size(parts[0]) >= _TALL
+        if tall or affine.is_large(tracer, rows.shape):
+            view = View(array, select) if np.may_share_memory(rows, numbers) else None
+            if isinstance(recipe, Rows) or (rows.size <= array.size and _can_push(tracer, recipe)):
+                return RandomArray(_picked(tracer, recipe, array.shape, rows), view)
+            if view is None and rows.size > array.size:
+                if (form := affine.stacked(tracer, array.items, rows.size)) is not None:
+                    return RandomArray(as_rows(rows.shape, affine.taken(tracer, form, rows)))
+    item = select(array.items)
     return RandomArray(item) if isinstance(item, np.ndarray) else item
+
+
+def _positions(index: Any) -> Any:
+    """An index, with a column of any library as a NumPy array."""
+    return np.asarray(index) if hasattr(index, "to_numpy") else index
+
+
+def _can_push(tracer: Tracer, value: Any) -> bool:
+    """Whether some items of a recipe can be had by taking those items of its operands."""
+    lazy = type(value) is Mapped and value.done is None
+    return lazy and is_smooth(value.function) and affine.is_large(tracer, value.shape)
+
+
+def _picked(tracer: Tracer, value: Any, shape: tuple[int, ...], rows: Array) -> Any:
+    """The items numbered `rows` of an operand that is broadcast to `shape`."""
+    own = getattr(value, "shape", ())
+    if not own:
+        return value
+    if own != shape:
+        rows = np.broadcast_to(affine.numbered(own), shape).ravel()[rows]
+    if isinstance(value, Rows):
+        return as_rows(rows.shape, affine.taken(tracer, value.form, rows))
+    if _can_push(tracer, value):
+        operands = tuple(_picked(tracer, inner, own, rows) for inner in value.operands)
+        return Mapped(rows.shape, value.function, operands)
+    return (value.items() if isinstance(value, Recipe) else value).ravel()[rows]

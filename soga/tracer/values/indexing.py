@@ -12,7 +12,16 @@ from soga.graph.forms import ABOVE_ZERO, ZERO, Region
 from soga.tracer.python import control
 from soga.tracer.python.heap import is_record
 from soga.tracer.values import arithmetic, broadcasting, choices, conditions
-from soga.tracer.values.arrays import RandomArray, each, is_array, like, objects, ragged, wrapped
+from soga.tracer.values.arrays import (
+    RandomArray,
+    Selection,
+    each,
+    is_array,
+    like,
+    objects,
+    ragged,
+    wrapped,
+)
 from soga.tracer.values.operations import length, presence, sequence
 from soga.tracer.values.symbolic import (
     NUMERIC,
@@ -40,6 +49,8 @@ def _has_random_array(index: Any) -> bool:
 def item(tracer: Tracer, container: Any, index: Any) -> Any:
     """`container[index]`."""
     b = tracer.builder
+    if type(index) is Selection:
+        return broadcasting.indexed(tracer, container, index)
     if type(index) is RandomArray or (type(index) is list and has_random(index)):
         indices = objects(index)
         _refuse_mask(indices)
