@@ -126,10 +126,41 @@ class Model:
             return from_source, (self._text, self._namespace), state
         module, name = self._function.__module__, self._function.__qualname__
         found = _look_up(sys.modules.get(module), name)
-        importable = module != "__main__" or hasattr(sys.modules[module], "__file__")
-        if importable and isinstance(found, Model) and found._function is self._function:
+        function: Any
+        if not isinstance(found, Model) or found._function is not self._function:
+            function = self._function
+        elif module == "__main__":
+            function = found._twin
+        else:
             return _imported, (module, name), state
-        return Model, (self._function,), state | {"_text": self._text}
+        named = {"_function": function, "_text": self._text, "__qualname__": self.__qualname__}
+        return _blank, (), state | named
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_function" in state:
+            Model.__init__(self, state["_function"])
+            source.remember(inspect.unwrap(self._function), state["_text"])
+        vars(self).update(state)
+
+    @functools.cached_property
+    def _twin(self) -> FunctionType:
+        """The function under a name that leads to it, for its own leads to the model.
+
+        `pickle` sends that name, to workers that run the script again. joblib and Dask send a
+        script's functions whole, to workers that do not.
+        """
+        old = self._function
+        twin = FunctionType(old.__code__, old.__globals__, None, old.__defaults__, old.__closure__)
+        vars(twin).update(vars(old))
+        twin.__kwdefaults__, twin.__doc__ = old.__kwdefaults__, old.__doc__
+        twin.__module__, twin.__name__ = old.__module__, old.__name__
+        twin.__qualname__ = f"{old.__qualname__}._twin"
+        return twin
+
+
+def _blank() -> Model:
+    """A model that gets its function later, since that may refer to the model."""
+    return object.__new__(Model)
 
 
 def _infer(request: Request) -> Posterior:

@@ -6,8 +6,8 @@ import copy
 import inspect
 import linecache
 from collections import deque
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from functools import lru_cache, partial
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -16,19 +16,23 @@ import numpy as np
 from soga import naming
 from soga.errors import ModelError, Site, SogaError, over_limit
 from soga.graph.nodes import Graph, Prior, Result
-from soga.runtime import handling
+from soga.runtime import handler, handling
 from soga.tracer.flow import Flow
 from soga.tracer.primitives import results
 from soga.tracer.python import calls
+from soga.tracer.python.compiler import compiled
 from soga.tracer.python.control import PathEnded
-from soga.tracer.python.frames import Compiled, UnsupportedError
+from soga.tracer.python.frames import Closure, Compiled, UnsupportedError
 from soga.tracer.python.heap import attributes, is_record, write
+from soga.tracer.python.reach import reaches
 from soga.tracer.replay.sourceless import run_without_source
 from soga.tracer.request import Request
+from soga.tracer.stack import with_deep_stack
 from soga.tracer.tracer import Moment, Tracer
 from soga.tracer.values.choices import as_model_error
-from soga.tracer.values.symbolic import Choice, UnjoinableError
+from soga.tracer.values.symbolic import Choice, Maybe, Random, UnjoinableError
 
+_SUSPENDS = inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR | inspect.CO_GENERATOR
 _IMMUTABLE = frozenset([int, float, bool, str, np.float64])
 
 
@@ -51,6 +55,29 @@ def trace(
     request: Request, unroll: int, advance: Callable[[int, int], None], **details: bool
 ) -> Trace:
     """The graph of a call, with random loops unrolled `unroll` times."""
+    if isinstance(outer := handler.get(), Tracer):
+        _refuse_random_inputs(outer, request)
+    return with_deep_stack(partial(_joined_or_replayed, request, unroll, advance, **details))
+
+
+def _refuse_random_inputs(outer: Tracer, request: Request) -> None:
+    """An inference inside a model is one number to that model, so it cannot vary with it."""
+
+    def is_random(value: Any) -> bool:
+        promoted = type(value) is np.ndarray and outer.resolved(value) is not value
+        return promoted or isinstance(value, Random | Maybe | Closure)
+
+    if reaches([request.function, request.args, request.kwargs], is_random):
+        raise ModelError(
+            f"`{request.function.__name__}` is inferred inside a model, from its random values",
+            "Call it as a plain function, which makes it part of this model.",
+            outer.builder.site,
+        )
+
+
+def _joined_or_replayed(
+    request: Request, unroll: int, advance: Callable[[int, int], None], **details: bool
+) -> Trace:
     try:
         return _trace(request, unroll, advance, **details)
     except UnjoinableError as error:
@@ -86,6 +113,8 @@ def _trace(
     try:
         with handling(tracer):
             graph.results = _run(tracer, request, replayed)
+        if tracer.lost is not None:
+            raise tracer.lost
     except PathEnded:
         pass  # No path returns. Inference finds out why.
     except RecursionError:
@@ -116,16 +145,22 @@ def _run(tracer: Tracer, request: Request, replayed: bool) -> dict[str, Result]:
     inner = inspect.unwrap(function)
     code = inner.__code__
     tracer.arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
-    body = calls.compiled(function, request.text)
-    inner_body = body if inner is function else calls.compiled(inner, request.text)
+    body = compiled(function, request.text)
+    inner_body = body if inner is function else compiled(inner, request.text)
     if isinstance(inner_body, UnsupportedError):
         raise copy.copy(inner_body)
+    if function.__code__.co_flags & _SUSPENDS:
+        raise _not_run()
     if isinstance(body, Compiled) and not replayed:
         value, frame = calls.invoke(tracer, calls.closure_of(tracer, function, body), args, kwargs)
         scope, returns = frame.scope, list[list[str]]()
         tracer.builder.site = getattr(frame, "returned", tracer.builder.site)
     else:
         (value, scope), returns = run_without_source(tracer, function, args, kwargs, True)
+    if inspect.iscoroutine(value):
+        value.close()
+    if isinstance(value, Awaitable | AsyncIterator | Iterator) and not isinstance(value, list):
+        raise _not_run()
     if isinstance(inner_body, Compiled):
         returns = inner_body.returns
     if value is None and inner is function:
@@ -137,8 +172,25 @@ def _run(tracer: Tracer, request: Request, replayed: bool) -> dict[str, Result]:
                 + (" on some paths" if value is not None else ""),
                 "End every path with a `return`.",
             )
-    named = naming.named(results.opened(tracer, value), returns)
+    named = naming.named(results.opened(tracer, _in_one_order(tracer, value)), returns)
     return {name: results.result(tracer, name, item) for name, item in named.items()}
+
+
+def _not_run() -> ModelError:
+    return ModelError(
+        "this model gives a coroutine, a generator or an iterator, whose work is not yet done",
+        "Write a plain `def`, with no `async` or `yield`, that returns its values or a list.",
+    )
+
+
+def _in_one_order(tracer: Tracer, value: Any) -> Any:
+    """A returned value in which dicts with the same keys are one, whatever their order."""
+    if type(value) is Choice and all(type(option) is dict for option in value.values):
+        if all(option.keys() == value.values[0].keys() for option in value.values):
+            value = {key: tracer.item(value, key) for key in value.values[0]}
+    if type(value) is dict:
+        return {key: _in_one_order(tracer, item) for key, item in value.items()}
+    return tuple(_in_one_order(tracer, item) for item in value) if type(value) is tuple else value
 
 
 def _private(tracer: Tracer, value: Any, copies: dict[int, Any]) -> Any:
@@ -151,7 +203,8 @@ def _private(tracer: Tracer, value: Any, copies: dict[int, Any]) -> Any:
         plain = _IMMUTABLE.issuperset(map(type, value))
         return value if plain else tuple([_private(tracer, item, copies) for item in value])
     if isinstance(value, np.ndarray) or hasattr(type(value), "iloc"):
-        copies[id(value)] = value.copy()
+        made = copies[id(value)] = value.copy()
+        tracer.heap.births[id(made)] = (made, 0)
     elif isinstance(value, list | deque | dict | set) or _is_data(value):
         made = copies[id(value)] = copy.copy(value)
         if isinstance(value, list | deque):

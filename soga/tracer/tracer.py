@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
+from threading import get_ident
 from types import CodeType, FrameType, FunctionType
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from soga.options import Options
 from soga.runtime import Handler
 from soga.tracer.builder import Builder, Path
 from soga.tracer.flow import Flow
-from soga.tracer.libraries import opaque
+from soga.tracer.libraries import effects, opaque
 from soga.tracer.primitives import draws, observations, results
 from soga.tracer.primitives.priors import Priors
 from soga.tracer.python import caches, calls, control, iteration
@@ -36,6 +37,7 @@ from soga.tracer.values.symbolic import (
     NeedsReplayError,
     Scalar,
     UnjoinableError,
+    active,
 )
 
 TAIL_PER_TURN = 2.5
@@ -88,6 +90,9 @@ class Tracer(Handler):
         self.advance: Callable[[int, int], None] = lambda done, total: None
         self.turns = 0
         self.missing: list[tuple[Site, int]] = []
+        self.thread = get_ident()
+        self.lost: SogaError | None = None
+        """The error of a part of the model that ran in another thread."""
         self.warnings: dict[Any, str] = {}
 
     # The handler's part
@@ -137,7 +142,7 @@ class Tracer(Handler):
         if self.flow is not None:
             self.flow.pending = "observe"
         if not self.ignores_observations:
-            getattr(draws, "factor")(self, log_weight)  # noqa: B009
+            draws.factor(self, log_weight)
 
     def prune(self, size: int) -> None:
         if self.flow is not None:
@@ -167,6 +172,14 @@ class Tracer(Handler):
     iterate = iteration.iterate
     call = calls.call
     cached_attribute = caches.attribute
+
+    def called_back(self) -> Tracer:
+        """The tracer for a function that this one made, and that native code calls."""
+        if getattr(self, "thread", get_ident()) != get_ident():
+            # The other thread may swallow the error, so it is raised again when tracing ends.
+            self.lost = effects.in_another_thread().at(self.builder.site)
+            raise self.lost
+        return active()
 
     def decide(self, value: Any, bounded: bool = False) -> bool:
         """The truth of a random value, for native code."""
@@ -256,7 +269,12 @@ class Tracer(Handler):
             self.heap.touch(target.items)
         elif is_tracked(target):
             self.heap.touch(target)
-        elif self.builder.path.guard is not None and not self.heap.is_newer(target, self.heap.time):
+        else:
+            self.change_everywhere(target)
+
+    def change_everywhere(self, target: Any) -> None:
+        """Call this before changing an object that cannot be rolled back for another path."""
+        if self.builder.path.guard is not None and not self.heap.is_newer(target, self.heap.time):
             raise ModelError(
                 f"soga cannot change this `{type(target).__name__}` on some paths only",
                 "Keep this data in a list, a dict or a NumPy array.",

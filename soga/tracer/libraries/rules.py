@@ -6,15 +6,17 @@ first, whether or not an argument is random, and gives `NotImplemented` to let i
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any
 
 from soga.errors import ModelError
 from soga.tracer.libraries import (
+    arranging,
     differential_equations,
     matrices,
     numpy_rules,
     pandas_rules,
+    reductions,
     scipy_rules,
     standard,
 )
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
 
 RULES: dict[Any, Callable[..., Any]] = {
     **standard.RULES,
+    **reductions.RULES,
+    **arranging.RULES,
     **numpy_rules.RULES,
     **scipy_rules.RULES,
     **matrices.RULES,
@@ -39,12 +43,12 @@ TAKE_CALLBACKS = (max, min, sorted, filter)
 
 
 def has_rule(function: Any) -> bool:
-    return getattr(function, "__hash__", None) is not None and function in RULES
+    return isinstance(function, Hashable) and function in RULES
 
 
 def uses_up(function: Any) -> bool:
     """Whether a function has a rule, and that reads all of any iterator that it is given."""
-    return has_rule(function) and function not in (isinstance, print, bool)
+    return has_rule(function) and function not in (isinstance, type, print, bool)
 
 
 def by_rule(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:

@@ -16,7 +16,7 @@ from soga.graph.nodes import Kind, kind_of
 from soga.tracer.python import control
 from soga.tracer.python.iteration import Generated, RandomRange
 from soga.tracer.values import arithmetic, broadcasting, choices, conditions, operations
-from soga.tracer.values.arrays import RandomArray, is_array, objects, ragged, wrapped
+from soga.tracer.values.arrays import RandomArray, is_array, ragged
 from soga.tracer.values.symbolic import (
     ABSENT,
     NUMERIC,
@@ -30,6 +30,9 @@ from soga.tracer.values.symbolic import (
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
+
+
+_STAND_INS = {Condition: True, RandomArray: np.empty(0), RandomRange: range(0)}
 
 
 def all_items(tracer: Tracer, iterable: Any) -> list[Any]:
@@ -135,13 +138,32 @@ def _filter(tracer: Tracer, keep: Any, iterable: Any) -> list[Any]:
     return kept
 
 
-def rounded(tracer: Tracer, value: Any, ndigits: Any = None) -> Any:
-    value = wrapped(objects(value).copy()) if is_array(value) else value
+def _round(tracer: Tracer, number: Any, ndigits: Any = None) -> Any:
+    if type(number) is Choice or isinstance(ndigits, Random):
+        return choices.tabulate(tracer.builder, round, number, ndigits)
     if ndigits is None:
-        return np.rint(value)
-    if type(value) is Scalar and tracer.builder.graph.is_discrete(value):
-        return choices.tabulate(tracer.builder, round, value, ndigits)
-    return np.rint(value * 10.0**ndigits) / 10.0**ndigits
+        return np.rint(number)
+    if type(number) is Scalar and tracer.builder.graph.is_discrete(number):
+        return choices.tabulate(tracer.builder, round, number, ndigits)
+    return np.rint(number * 10.0**ndigits) / 10.0**ndigits
+
+
+def _pow(tracer: Tracer, base: Any, exp: Any, mod: Any = None) -> Any:
+    if mod is None:
+        return tracer.operate(np.power, base, exp)
+    return tracer.by_outcome(pow, (base, exp, mod), {})
+
+
+def _prod(tracer: Tracer, iterable: Any, /, *, start: Any = 1) -> Any:
+    return math.prod(fixed_items(tracer, iterable, "multiply it"), start=start)
+
+
+def _fmean(tracer: Tracer, data: Any, weights: Any = None) -> Any:
+    if weights is None:
+        return mean_of(tracer, data)
+    data, weights = (fixed_items(tracer, items, "weigh it") for items in (data, weights))
+    products = [item * weight for item, weight in zip(data, weights, strict=True)]
+    return sum_of(tracer, products) / sum_of(tracer, weights)
 
 
 def _converted(kind: type, tracer: Tracer, value: Any) -> Any:
@@ -154,10 +176,20 @@ def _converted(kind: type, tracer: Tracer, value: Any) -> Any:
 def is_instance(tracer: Tracer, value: Any, kinds: Any) -> Any:
     if type(value) is Choice:
         return operations.distribute(tracer, partial(is_instance, tracer, kinds=kinds), value)
+    return isinstance(stand_in(tracer, value), kinds)
+
+
+def stand_in(tracer: Tracer, value: Any) -> Any:
+    """A plain value of the type that a random one has in plain Python."""
     if type(value) is Scalar:
-        value = 0 if kind_of(value, tracer.builder.kinds) is Kind.INTEGER else 0.0
-    stand_in = {Condition: True, RandomArray: np.empty(0)}
-    return isinstance(stand_in.get(type(value), value), kinds)
+        return 0 if kind_of(value, tracer.builder.kinds) is Kind.INTEGER else 0.0
+    return _STAND_INS.get(type(value), value)
+
+
+def _type(tracer: Tracer, value: Any, /) -> Any:
+    if type(value) is Choice:
+        return operations.distribute(tracer, partial(_type, tracer), value)
+    return type(stand_in(tracer, value))
 
 
 def _print(tracer: Tracer, *values: Any, **options: Any) -> None:
@@ -187,6 +219,11 @@ def hypot(tracer: Tracer, *sides: Any) -> Any:
     return np.sqrt(sum_of(tracer, [side**2 for side in sides]))
 
 
+def _distance(tracer: Tracer, p: Any, q: Any, /) -> Any:
+    p, q = (fixed_items(tracer, point, "take it for a point") for point in (p, q))
+    return hypot(tracer, *[a - b for a, b in zip(p, q, strict=True)])
+
+
 _MATH_NAMES = {
     **{name: name for name in "exp expm1 exp2 log2 log10 log1p sqrt cbrt fabs".split()},
     **{name: name for name in "sin cos tan sinh cosh tanh floor ceil trunc".split()},
@@ -202,11 +239,11 @@ RULES: dict[Any, Callable[..., Any]] = {
     math.lgamma: _ufunc(special.gammaln),
     math.log: _log,
     math.hypot: hypot,
-    math.dist: lambda tracer, p, q: hypot(tracer, *[a - b for a, b in zip(p, q, strict=True)]),
+    math.dist: _distance,
     math.fsum: sum_of,
-    math.prod: lambda tracer, items: math.prod(fixed_items(tracer, items, "multiply it")),
+    math.prod: _prod,
     statistics.mean: mean_of,
-    statistics.fmean: mean_of,
+    statistics.fmean: _fmean,
     statistics.median: median_of,
     statistics.pvariance: lambda tracer, items: variance_of(tracer, items),
     statistics.variance: lambda tracer, items: variance_of(tracer, items, ddof=1),
@@ -215,15 +252,14 @@ RULES: dict[Any, Callable[..., Any]] = {
     bisect.bisect_left: lambda tracer, items, x: sum_of(tracer, [item < x for item in items]),
     bisect.bisect_right: lambda tracer, items, x: sum_of(tracer, [item <= x for item in items]),
     abs: _ufunc(np.absolute),
-    pow: lambda tracer, *values: (
-        tracer.by_outcome(pow, values, {}) if len(values) > 2 else tracer.operate(np.power, *values)
-    ),
-    **dict.fromkeys((divmod, np.divmod), lambda tracer, a, b: (a // b, a % b)),
-    round: rounded,
+    pow: _pow,
+    divmod: lambda tracer, a, b, /: (a // b, a % b),
+    round: _round,
     int: partial(_converted, int),
     float: partial(_converted, float),
     bool: operations.truth,
     isinstance: is_instance,
+    type: _type,
     len: operations.length,
     list: all_items,
     tuple: lambda tracer, items: tuple(fixed_items(tracer, items, "make a tuple of it")),

@@ -1,4 +1,4 @@
-"""Compiling displays, comprehensions, f-strings and `match` patterns."""
+"""Compiling displays, comprehensions and f-strings."""
 
 from __future__ import annotations
 
@@ -7,12 +7,12 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-from soga.tracer.python import control, expressions, iteration, statements
+from soga.tracer.python import control, iteration
 from soga.tracer.python.frames import Context, Frame, Run
 from soga.tracer.python.heap import Scope
 from soga.tracer.python.iteration import Generated
 from soga.tracer.python.syntax import local_names
-from soga.tracer.values import choices, conditions
+from soga.tracer.values import choices
 from soga.tracer.values.arrays import ragged
 from soga.tracer.values.symbolic import UNKNOWN_TEXT, Choice, UnjoinableError, has_random
 
@@ -25,7 +25,7 @@ def in_comprehension(context: Context) -> bool:
 
 
 def parts(nodes: list[ast.expr], context: Context) -> list[Run]:
-    return [expressions.expression(_unstarred(node), context) for node in nodes]
+    return [context.expression(_unstarred(node)) for node in nodes]
 
 
 def items(nodes: list[ast.expr], context: Context) -> Run:
@@ -70,7 +70,7 @@ def display(node: ast.expr, context: Context) -> Run:
             return lambda frame: frame.tracer.heap.born(kind(map(frame.tracer.settled, run(frame))))
         case ast.Dict(keys, values):
             pairs = [
-                (key and expressions.expression(key, context), expressions.expression(v, context))
+                (key and context.expression(key), context.expression(v))
                 for key, v in zip(keys, values, strict=True)
             ]
             return lambda frame: _dict(frame, pairs)
@@ -102,10 +102,20 @@ def _set(members: Any) -> Any:
     return set(members)
 
 
+def unpacked(mapping: Any) -> Any:
+    """The operand of `**`."""
+    if type(mapping) is Choice:
+        raise UnjoinableError(
+            "the keys of this dict, or their order, depend on a random condition",
+            "Write the same keys in the same order on every path.",
+        )
+    return mapping
+
+
 def _dict(frame: Frame, pairs: list[Any]) -> Any:
     entries: list[Any] = []
     for key, value in pairs:
-        entries += [(key(frame), value(frame))] if key else value(frame).items()
+        entries += [(key(frame), value(frame))] if key else unpacked(value(frame)).items()
     _set(key for key, _ in entries)
     return frame.tracer.heap.born({key: frame.tracer.settled(value) for key, value in entries})
 
@@ -116,7 +126,7 @@ def _comprehension(
     names = local_names([generator.target for generator in node.generators]) | {_COMPREHENSION}
     context = outer._replace(scopes=(names, *outer.scopes))
     element = ast.Tuple([node.key, node.value]) if isinstance(node, ast.DictComp) else node.elt
-    value = expressions.expression(element, context)
+    value = context.expression(element)
 
     def collect(frame: Frame) -> None:
         item, found = frame.tracer.settled(value(frame)), frame.scope[_COMPREHENSION]
@@ -126,10 +136,10 @@ def _comprehension(
     step: Run = collect
     for generator in reversed(node.generators):
         for test in reversed(generator.ifs):
-            step = _filtered(expressions.expression(test, context), step)
+            step = _filtered(context.expression(test), step)
         first = generator is node.generators[0]
-        source = expressions.expression(generator.iter, outer if first else context)
-        step = _repeated(source, first, statements.target(generator.target, context), step)
+        source = (outer if first else context).expression(generator.iter)
+        step = _repeated(source, first, context.target(generator.target), step)
 
     def run(frame: Frame) -> Any:
         tracer, nodes = frame.tracer, frame.tracer.builder.graph.nodes
@@ -178,48 +188,3 @@ def _repeated(source: Run, first: bool, assign: Callable[[Frame, Any], None], st
         return None
 
     return run
-
-
-def pattern(node: ast.pattern, context: Context) -> Callable[[Frame, Any], Any]:
-    """Compile a pattern to a function that binds its names and says whether it matches."""
-    match node:
-        case ast.MatchValue(value):
-            run = expressions.expression(value, context)
-            return lambda frame, subject: _equals(frame, subject, run(frame))
-        case ast.MatchSingleton(constant):
-            same = expressions.comparer(ast.Is())
-            return lambda frame, subject: same(frame, subject, constant)
-        case ast.MatchAs(inner, name):
-            matches = pattern(inner, context) if inner else lambda frame, subject: True
-            assign = statements.target(ast.Name(name), context) if name else lambda *_: None
-            return lambda frame, subject: (assign(frame, subject), matches(frame, subject))[1]
-        case ast.MatchOr(options) if not local_names([node]):
-            tests = [pattern(option, context) for option in options]
-            return lambda frame, subject: conditions.disjunction(
-                frame.tracer.builder, [test(frame, subject) for test in tests]
-            )
-        case ast.MatchSequence(options) if not any(isinstance(p, ast.MatchStar) for p in options):
-            tests = [pattern(option, context) for option in options]
-            return lambda frame, subject: _matches_items(frame, subject, tests)
-    raise context.unsupported(
-        node,  # type: ignore[arg-type]
-        "this kind of pattern",
-        "Match on values, names, `|` and fixed-length sequences, or use `if`.",
-    )
-
-
-def _equals(frame: Frame, subject: Any, value: Any) -> Any:
-    if isinstance(value, str) and has_random(subject) and type(subject) is not Choice:
-        return False
-    return frame.tracer.truth(subject == value)
-
-
-def _matches_items(frame: Frame, subject: Any, tests: list[Callable[[Frame, Any], Any]]) -> Any:
-    tracer = frame.tracer
-    subject = tracer.sequence(subject)
-    if type(subject) is Choice or tracer.is_ragged(subject):
-        raise ragged("match it with a sequence")
-    if not isinstance(subject, list | tuple) or len(subject) != len(tests):
-        return False
-    matches = [test(frame, item) for test, item in zip(tests, subject, strict=True)]
-    return conditions.conjunction(tracer.builder, matches)

@@ -14,7 +14,8 @@ import numpy as np
 from soga.distributions.draws import gauss
 from soga.errors import ModelError
 from soga.statements import observe
-from soga.tracer.python import compound, control, statements
+from soga.tracer.libraries import numpy_rules
+from soga.tracer.python import compound, control
 from soga.tracer.python.frames import Context, Frame, Run
 from soga.tracer.values import choices, conditions, indexing, operations
 from soga.tracer.values.symbolic import (
@@ -91,9 +92,9 @@ def expression(node: ast.expr, context: Context) -> Run:
             ends = [expression(end or ast.Constant(None), context) for end in (lower, upper, step)]
             return lambda frame: slice(*[end(frame) for end in ends])
         case ast.NamedExpr(target, value) if not compound.in_comprehension(context):
-            return _named(statements.target(target, context), expression(value, context))
+            return _named(context.target(target), expression(value, context))
         case ast.Lambda():
-            return statements.definition(node, context)
+            return context.grammar.definition(node, context)
         case ast.NamedExpr():
             raise context.unsupported(node, "`:=` in a comprehension", "Use a `for` loop.")
         case ast.Yield() | ast.YieldFrom() | ast.Await():
@@ -285,6 +286,8 @@ def _subscript(container: Run, index: Run) -> Run:
         if type(place) is int and type(whole) in (list, np.ndarray) and not tracer.heap.has_ragged:
             value = whole[place]
             return value if type(value) in _READY else tracer.resolved(value)
+        if whole is np.r_ or whole is np.c_:
+            return numpy_rules.joined_items(tracer, whole, place)
         return indexing.item(tracer, whole, place)
 
     return run
@@ -312,7 +315,7 @@ def _call(node: ast.Call, context: Context) -> Run:
                 return value
         kwargs: dict[str, Any] = {}
         for name, keyword in keywords:
-            kwargs.update({name: keyword(frame)} if name else keyword(frame))
+            kwargs.update({name: keyword(frame)} if name else compound.unpacked(keyword(frame)))
         return tracer.call(function, args, kwargs)
 
     def run_on_own_line(frame: Frame) -> Any:

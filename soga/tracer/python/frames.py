@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from soga.errors import ModelError, Site
 from soga.tracer.python.heap import Scope
-from soga.tracer.values.symbolic import active
 
 if TYPE_CHECKING:
     from soga.tracer.python.control import Meeting
@@ -23,6 +22,19 @@ class UnsupportedError(ModelError):
     """Syntax that the interpreter does not run. A helper that has it runs natively instead."""
 
 
+Assigner: TypeAlias = Callable[["Frame", Any], None]
+"""The compiled left side of an assignment."""
+
+
+class Grammar(NamedTuple):
+    """The compilers of constructs that nest in each other, so that none imports another back."""
+
+    expression: Callable[[ast.expr, Context], Run]
+    target: Callable[[ast.expr, Context], Assigner]
+    definition: Callable[[ast.FunctionDef | ast.Lambda, Context], Run]
+    loop: Callable[[ast.For | ast.While, Context], Run]
+
+
 class Context(NamedTuple):
     """What the compiler knows of the code around a node."""
 
@@ -32,7 +44,14 @@ class Context(NamedTuple):
     scopes: tuple[frozenset[str], ...]
     """The local names of this function, then of each enclosing one."""
     cells: tuple[str, ...]
+    grammar: Grammar
     statement: Site | None = None
+
+    def expression(self, node: ast.expr) -> Run:
+        return self.grammar.expression(node, self)
+
+    def target(self, node: ast.expr) -> Assigner:
+        return self.grammar.target(node, self)
 
     def site(self, node: ast.stmt | ast.expr) -> Site:
         return Site(self.file, node.lineno, self.function, self.lines[node.lineno - 1].strip())
@@ -94,4 +113,4 @@ class Closure:
         self.__name__ = compiled.binder.co_name
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return active().call(self, args, kwargs)
+        return self.home.tracer.called_back().call(self, args, kwargs)

@@ -9,7 +9,8 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
-from types import CellType, SimpleNamespace
+from functools import lru_cache
+from types import CellType, MemberDescriptorType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -42,10 +43,16 @@ def owner(array: Array) -> Array:
         array = base
 
 
+@lru_cache(maxsize=512)
+def _slot_names(kind: type) -> list[str]:
+    declared = [vars(base) for base in kind.__mro__ if "__slots__" in vars(base)]
+    return [n for names in declared for n in names if type(names[n]) is MemberDescriptorType]
+
+
 def attributes(target: Any) -> dict[str, Any]:
     """An object's attributes, in slots or not."""
-    names = [name for kind in type(target).__mro__ for name in getattr(kind, "__slots__", ())]
-    slots = {n: getattr(target, n) for n in names if not n.startswith("__") and hasattr(target, n)}
+    names = _slot_names(type(target))  # type: ignore[arg-type]
+    slots = {name: getattr(target, name) for name in names if hasattr(target, name)}
     return {**getattr(target, "__dict__", {}), **slots}
 
 
@@ -142,6 +149,8 @@ class Heap:
         """Numeric arrays that came to hold random values, and the object arrays that took over."""
         self.twins: dict[int, list[Any]] = {}
         """An object, then those that it is on some paths only. See `join`."""
+        self.compared: set[tuple[str, int]] = set()
+        """The names of library functions, each with a large array that it was watched on."""
         self.has_ragged = False
 
     def snapshot(self, scope: Scope) -> Snapshot:
@@ -163,6 +172,11 @@ class Heap:
 
     def is_newer(self, target: Any, time: int) -> bool:
         return self.births.get(id(target), (None, -1))[1] >= time
+
+    def is_covered(self, array: Array) -> bool:
+        """Whether an array may change with no further notice."""
+        root, latest = owner(array), self.snapshots[-1]
+        return id(root) in latest.saved or self.is_newer(root, latest.time)
 
     def touch(self, target: Any) -> None:
         """Call this before changing an object."""

@@ -105,7 +105,7 @@ class Join:
     def _container(self, waiting: Any, current: Any) -> Any:
         if isinstance(waiting, list):
             return self._items(waiting, current)
-        if type(waiting) is dict and waiting.keys() == current.keys():
+        if type(waiting) is dict and list(waiting) == list(current):
             return self._fields(waiting, current)
         if dataclasses.is_dataclass(waiting):
             joined = copy.copy(current)

@@ -12,7 +12,7 @@ from functools import lru_cache
 from types import CodeType
 from typing import Any, NamedTuple
 
-from soga.tracer.python.syntax import own_nodes
+from soga.tracer.python.syntax import mangle, own_nodes
 
 _remembered: dict[str, str] = {}
 """The text of each file when a model in it was last defined. It may be edited afterwards."""
@@ -65,6 +65,8 @@ def _parsed(text: str) -> tuple[dict[int, list[Any]], dict[int, list[CodeType]],
     except (SyntaxError, ValueError):
         return nodes, codes, []
     for node in ast.walk(tree):
+        if isinstance(node, ast.ClassDef):
+            mangle(node)
         if isinstance(node, ast.FunctionDef | ast.Lambda):
             first = min(n.lineno for n in [node, *getattr(node, "decorator_list", ())])
             nodes.setdefault(first, []).append(node)

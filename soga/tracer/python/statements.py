@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import ast
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from soga.errors import ModelError, Site
-from soga.tracer.python import compound, control, expressions, loops, source
+from soga.tracer.python import compound, control, expressions, patterns, source
 from soga.tracer.python.control import ENDED
-from soga.tracer.python.frames import Closure, Compiled, Context, Frame, Run
+from soga.tracer.python.frames import Assigner, Closure, Compiled, Context, Frame, Run
 from soga.tracer.python.heap import is_record
 from soga.tracer.python.syntax import (
     binder,
+    bound_name,
     local_names,
     own_nodes,
     parameter_names,
@@ -25,7 +25,6 @@ from soga.tracer.values import indexing, operations
 from soga.tracer.values.arrays import RandomArray, ragged
 from soga.tracer.values.symbolic import Choice, Condition
 
-Assigner = Callable[[Frame, Any], None]
 _COMPOUND = (ast.For, ast.While, ast.With, ast.FunctionDef, ast.If, ast.Match, ast.Assert)
 """These are not recorded when they end: their parts are."""
 
@@ -108,15 +107,15 @@ def _statement(node: ast.stmt, context: Context) -> Run:
         case ast.Match(subject, cases):
             return _match(expressions.expression(subject, context), cases, context)
         case ast.For() | ast.While():
-            return loops.loop(node, context)
+            return context.grammar.loop(node, context)
         case ast.Break():
             return lambda frame: frame.breaks.arrive()
         case ast.Continue():
             return lambda frame: frame.continues.arrive()
         case ast.Return(value):
             return _return(expressions.expression(value or ast.Constant(None), context))
-        case ast.FunctionDef(name):
-            assign, make = target(ast.Name(name), context), definition(node, context)
+        case ast.FunctionDef():
+            assign, make = target(ast.Name(bound_name(node)), context), definition(node, context)
             return lambda frame: assign(frame, make(frame))
         case ast.With():
             return _with(node.items, block(node.body, context), context)
@@ -272,7 +271,7 @@ def _if(test: Run, body: Run, orelse: Run) -> Run:
 def _match(subject: Run, nodes: list[ast.match_case], context: Context) -> Run:
     cases = [
         (
-            compound.pattern(case.pattern, context),
+            patterns.pattern(case.pattern, context),
             expressions.expression(case.guard or ast.Constant(True), context),
             block(case.body, context),
         )

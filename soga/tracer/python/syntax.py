@@ -44,8 +44,10 @@ def local_names(statements: list[Any]) -> frozenset[str]:
     bound, declared = set(), set()
     for node in own_nodes(statements):
         match node:
-            case ast.Name(name, ast.Store() | ast.Del()) | ast.FunctionDef(name):
+            case ast.Name(name, ast.Store() | ast.Del()):
                 bound.add(name)
+            case ast.FunctionDef():
+                bound.add(bound_name(node))
             case ast.MatchAs(_, str(name)) | ast.MatchStar(str(name)):
                 bound.add(name)
             case ast.alias(name, alias):
@@ -64,3 +66,40 @@ def with_explicit_super(body: list[ast.stmt], parameters: list[str]) -> list[ast
                 names = [ast.Name(name, ast.Load()) for name in ("__class__", *parameters[:1])]
                 node.args = [ast.copy_location(name, node) for name in names]
     return body
+
+
+def mangled(name: str, owner: str) -> str:
+    """A name as Python reads it inside the class called `owner`: `__rate` is `_Owner__rate`."""
+    private = name.startswith("__") and not name.endswith("__") and "." not in name
+    return f"_{owner.lstrip('_')}{name}" if private and owner.lstrip("_") else name
+
+
+def mangle(root: ast.AST) -> None:
+    """Rewrite the private names in all classes of a tree, as Python's compiler does."""
+    pending = [(root, "")]
+    while pending:
+        node, owner = pending.pop()
+        match node:
+            case ast.Name():
+                node.id = mangled(node.id, owner)
+            case ast.Attribute():
+                node.attr = mangled(node.attr, owner)
+            case ast.arg():
+                node.arg = mangled(node.arg, owner)
+            case ast.MatchAs(_, str(name)):
+                node.name = mangled(name, owner)
+            case ast.alias():
+                node.name = mangled(node.name, owner)
+                node.asname = node.asname and mangled(node.asname, owner)
+            case ast.Global() | ast.Nonlocal():
+                node.names = [mangled(name, owner) for name in node.names]
+            case ast.FunctionDef():
+                vars(node)["bound_name"] = mangled(node.name, owner)
+        for child in ast.iter_child_nodes(node):
+            inside = isinstance(node, ast.ClassDef) and isinstance(child, ast.stmt)
+            pending.append((child, vars(node)["name"] if inside else owner))
+
+
+def bound_name(node: ast.FunctionDef) -> str:
+    """The name that a `def` assigns to. The function's own name is never mangled."""
+    return getattr(node, "bound_name", node.name)

@@ -59,9 +59,10 @@ class _Module:
 
 class _Function:
     def __init__(self, function: Any) -> None:
-        self.original = function
+        self.original, self.tracer = function, active()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        self.tracer.called_back()
         return _traced(self.original, args, kwargs)
 
     def __getattr__(self, name: str) -> Any:
