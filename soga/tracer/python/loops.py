@@ -1,9 +1,13 @@
-"""Compiling loops. They are unrolled; one that paths leave at random is cut after a while."""
+"""Compiling loops. They are unrolled, unless a long one can be kept whole.
+
+One that paths leave at random is cut after a while.
+"""
 
 from __future__ import annotations
 
 import ast
 import operator
+from collections.abc import Callable
 from typing import Any
 
 from soga.graph.nodes import Abandon
@@ -11,6 +15,7 @@ from soga.tracer.python import control, expressions, iteration, statements
 from soga.tracer.python.control import ENDED, Meeting
 from soga.tracer.python.frames import Context, Frame, Run
 from soga.tracer.python.syntax import own_nodes
+from soga.tracer.rolling.attempts import Roller
 from soga.tracer.values import conditions
 from soga.tracer.values.symbolic import Condition, Maybe
 
@@ -23,13 +28,16 @@ def loop(node: ast.For | ast.While, context: Context) -> Run:
     """Compile a loop."""
     own = {type(part) for part in own_nodes(node.body, stop=(ast.For, ast.While))}
     returns = any(isinstance(part, ast.Return) for part in own_nodes(node.body + node.orelse))
-    body = statements.block(node.body, context)
-    if ast.Continue in own:
-        body = _continued(body)
+
+    def compiled(lines: list[ast.stmt]) -> Run:
+        block = statements.block(lines, context)
+        return _continued(block) if ast.Continue in own else block
+
+    body = compiled(node.body)
     if isinstance(node, ast.While):
         turns = _while(node, body, context)
     else:
-        turns = _for(node, body, context, leaves=returns or ast.Break in own)
+        turns = _for(node, body, compiled, context, leaves=returns or ast.Break in own)
     orelse = statements.block(node.orelse, context)
     rejoins = not returns and not node.orelse
 
@@ -64,9 +72,10 @@ def _continued(body: Run) -> Run:
     return run
 
 
-def _for(node: ast.For, body: Run, context: Context, leaves: bool) -> Run:
+def _for(node: ast.For, body: Run, compiled: Callable[[list[ast.stmt]], Run], context: Context, leaves: bool) -> Run:
     source = expressions.expression(node.iter, context)
     assign, site = statements.target(node.target, context), context.site(node)
+    roller = Roller(node, assign, compiled)
 
     def run(frame: Frame) -> Any:
         def turn(item: Any) -> Any:
@@ -75,11 +84,12 @@ def _for(node: ast.For, body: Run, context: Context, leaves: bool) -> Run:
 
         tracer, iterable = frame.tracer, source(frame)
         builder = tracer.builder
-        if not leaves:
+        items = roller.items(frame, iterable) if tracer.keeps_loops and not leaves else None
+        if items is None and not leaves:
             tracer.check_length(iterable)
         endless = leaves and _is_endless(iterable)
         random_turns = 0
-        for item in tracer.iterate(iterable):
+        for item in items or tracer.iterate(iterable):
             path, builder.site = builder.path, site
             if endless and random_turns >= tracer.unroll:
                 builder.add(Abandon, ())
