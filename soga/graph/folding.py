@@ -110,7 +110,9 @@ class Folder:
     def _repeat(self, node: Node, guard: Form | None, forms: tuple[Form, ...]) -> None:
         if type(node) is Observe:
             if forms[0].terms or forms[1].terms or forms[1].const:
-                self.nodes.append(Observe(node.site, guard, NO_OUTPUT, forms, node.region, node.spread))
+                self.nodes.append(
+                    Observe(node.site, guard, NO_OUTPUT, forms, node.region, node.spread)
+                )
             elif not node.region.holds(forms[0].const):
                 self.nodes.append(Observe(node.site, guard, NO_OUTPUT, (ZERO, ZERO), ABOVE_ZERO))
         elif type(node) is Draw:
@@ -163,7 +165,9 @@ class Folder:
 
     def _draw(self, node: Draw, guard: Form | None, forms: tuple[Form, ...]) -> None:
         """A fixed scale goes outside the node, as the tracer puts it."""
-        forms, (scale, *shapes) = _folded(forms, node.parameters) if forms else ((), node.parameters)
+        forms, (scale, *shapes) = (
+            _folded(forms, node.parameters) if forms else ((), node.parameters)
+        )
         factor, kind, bounds = 1.0, self.kinds[node.out], self.graph.bounds.get(node.out, UNBOUNDED)
         if isinstance(scale, float) and not isinstance(node.parameters[0], float):
             factor, scale, kind, bounds = scale, 1.0, _DENSITY, node.family.support
@@ -214,7 +218,9 @@ def _folded(
 
     def argument(leaf: Argument) -> Expression:
         form = forms[leaf.position]
-        return leaf._replace(position=left.index(leaf.position)) if form.terms else float(form.const)
+        return (
+            leaf._replace(position=left.index(leaf.position)) if form.terms else float(form.const)
+        )
 
     folded = [rewritten(expression, argument) for expression in expressions]
     with np.errstate(all="ignore"):

@@ -157,7 +157,9 @@ def _trimmed(loop: Loop, needed: set[int]) -> list[Node]:
         cases, found = [], set(live)
         for case in whole:
             state = tuple(case.state[place] for place in live)
-            new = case._replace(body=[], state=state, following=tuple(case.following[i] for i in live))
+            new = case._replace(
+                body=[], state=state, following=tuple(case.following[i] for i in live)
+            )
             wanted = [*_reads(new), *needed.intersection(case.variables)]
             body = ancestors(case.body, wanted, ROOTS)
             used = set(wanted).union(state, *[(*node.inputs(), *node.outputs()) for node in body])

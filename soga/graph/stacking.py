@@ -163,7 +163,9 @@ class _Rows:
             if isinstance(draw.family, Discrete):
                 raise _NotRowsError
             if np.any(size != 1):
-                scale = size * scale if isinstance(scale, float) else Call(affine, (scale, size, 0.0))
+                scale = (
+                    size * scale if isinstance(scale, float) else Call(affine, (scale, size, 0.0))
+                )
         return self._weigh(node, draw.family, [value], [scale, *shapes], inner)
 
 

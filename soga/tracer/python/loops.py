@@ -72,7 +72,13 @@ def _continued(body: Run) -> Run:
     return run
 
 
-def _for(node: ast.For, body: Run, compiled: Callable[[list[ast.stmt]], Run], context: Context, leaves: bool) -> Run:
+def _for(
+    node: ast.For,
+    body: Run,
+    compiled: Callable[[list[ast.stmt]], Run],
+    context: Context,
+    leaves: bool,
+) -> Run:
     source = expressions.expression(node.iter, context)
     assign, site = statements.target(node.target, context), context.site(node)
     roller = Roller(node, assign, compiled)

@@ -21,7 +21,7 @@ from soga.graph.forms import Array
 from soga.graph.nodes import Kind, Node
 from soga.tracer.builder import Path
 from soga.tracer.python.frames import Closure, Compiled
-from soga.tracer.python.heap import Scope
+from soga.tracer.python.heap import Scope, is_record
 from soga.tracer.rolling import libraries
 from soga.tracer.rolling.data import Datum, Unroll, datum, has_data, replaced
 from soga.tracer.rolling.state import Tape
@@ -307,8 +307,7 @@ class Hooks:
 
 def _is_watched(target: Any) -> bool:
     """Whether the changes that a turn makes to an older object can be carried as state."""
-    plain = type(target).__new__ is object.__new__ or type(target).__name__ == "SimpleNamespace"
-    return type(target) in (list, dict) or (plain and not isinstance(target, Random))
+    return type(target) in (list, dict) or is_record(target)
 
 
 def _places(index: Datum, length: int) -> Array:

@@ -162,7 +162,9 @@ class Keeper:
             self._find_changes(snapshot)
             names = {name: self._last(self.scope[name]) for name in self.own if name in self.scope}
             body = [node for node in b.graph.nodes[nodes:] if node not in hooks.outer_nodes]
-            variables = tuple(v for v in range(first, len(b.kinds)) if v not in hooks.outer_variables)
+            variables = tuple(
+                v for v in range(first, len(b.kinds)) if v not in hooks.outer_variables
+            )
             case = Case(turns, body, hooks.columns, variables, state, following)
             if not can_repeat(case, b.graph):
                 raise Unroll
@@ -298,7 +300,9 @@ class Keeper:
                 for layout, leaves in traced.appended[place]:
                     columns = [self._column(leaf, len(traced.case.turns), own) for leaf in leaves]
                     rows = zip(*columns, strict=True) if columns else [()] * len(traced.case.turns)
-                    items += columns[0] if layout is None else [rebuilt(layout, iter(r)) for r in rows]
+                    items += (
+                        columns[0] if layout is None else [rebuilt(layout, iter(r)) for r in rows]
+                    )
                     turns.append(traced.case.turns)
             if len(turns) > 1:
                 items = [items[i] for i in np.concatenate(turns).argsort(kind="stable").tolist()]

@@ -112,7 +112,9 @@ class RandomLeaf:
             if isinstance(value, TRUTHS) != self._is_truth or not isinstance(value, NUMERIC):
                 raise Peel
             return opened(b, value)[0]
-        index, labels = (value.index, value.values) if type(value) is Choice else (Form({}), [value])
+        index, labels = (
+            (value.index, value.values) if type(value) is Choice else (Form({}), [value])
+        )
         if not all(map(is_label, labels)):
             raise Peel
         self._labels += [label for label in labels if label not in self._labels]
@@ -188,7 +190,9 @@ class Slot:
         self.leaves: list[RandomLeaf | DataLeaf | None] = [None] * len(self.initial)
 
     def get(self) -> Any:
-        return (self.holder if isinstance(self.holder, list | dict) else read(self.holder))[self.key]
+        return (self.holder if isinstance(self.holder, list | dict) else read(self.holder))[
+            self.key
+        ]
 
     def put(self, heap: Heap, value: Any) -> None:
         heap.touch(self.holder)

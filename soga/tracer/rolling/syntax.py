@@ -56,7 +56,9 @@ class _Lookups(ast.NodeTransformer):
             return node
         assert outer is not None
         function: Any = _item
-        return ast.copy_location(ast.Call(ast.Constant(function), [node.value, node.slice], []), outer)
+        return ast.copy_location(
+            ast.Call(ast.Constant(function), [node.value, node.slice], []), outer
+        )
 
 
 def with_lookups(body: list[ast.stmt]) -> list[ast.stmt]:

@@ -21,9 +21,8 @@ Table: TypeAlias = Callable[[Array], Any]
 MAX_WIDTH = 256
 """The most items in one turn's row. Wider rows are quicker as arrays, turn by turn."""
 
-_SEQUENCE_ITERATORS = frozenset(
-    type(iter(sequence)) for sequence in ([], (), range(0), np.empty(0), {}, {}.values(), {}.items())
-)
+_SEQUENCES: tuple[Any, ...] = ([], (), range(0), np.empty(0), {}, {}.values(), {}.items())
+_SEQUENCE_ITERATORS = frozenset(type(iter(sequence)) for sequence in _SEQUENCES)
 
 
 class Tables:
@@ -72,7 +71,7 @@ class Tables:
         return lambda places: datum(objects[places], native=True)
 
     def _numbers(self, items: Sequence[Any], kind: type) -> Table:
-        values = np.fromiter(items, kind, len(items))
+        values: Array = np.fromiter(items, kind, len(items))
         if kind is int and np.abs(values).max() > 2**53:
             raise Unroll
         native = kind in (float, int, bool)
@@ -106,7 +105,9 @@ class Tables:
         return table
 
     def _rows(self, rows: Sequence[Any], kind: Any) -> Table:
-        layout: Any = {dict: tuple, np.ndarray: operator.attrgetter("shape", "dtype")}.get(kind, len)
+        layout: Any = {dict: tuple, np.ndarray: operator.attrgetter("shape", "dtype")}.get(
+            kind, len
+        )
         if len(set(map(layout, rows))) > 1:
             return self._mixed(rows, layout)
         if len(rows[0]) > MAX_WIDTH:
