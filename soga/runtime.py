@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from soga.distributions.families import Continuous, Discrete, tabulated
 from soga.distributions.parameters import Domain, checked_probabilities
 from soga.errors import ModelError
+
+
+class Compound(NamedTuple):
+    """A draw that is made of simpler ones. The tracer has a rule for each, under its name."""
+
+    name: str
+    compose: Callable[..., Any]
+    """`compose(handler, shape, *parameters)` gives an array, of that shape and the draw's own."""
 
 
 class Handler:
@@ -37,6 +45,8 @@ class Handler:
         if isinstance(family, Continuous) and family.improper:
             raise improper("cannot be sampled, as a plain call of the model would need")
         shape = draw_shape(size, location, scale, *shapes)
+        if family.valid is not None and not np.all(family.valid(*shapes)):
+            raise invalid_shapes(family.name)
         # Seeded from NumPy's global state, so that `np.random.seed` makes a run repeat.
         generator = np.random.default_rng(np.random.randint(2**31, size=4))
         if isinstance(family, Discrete):
@@ -46,6 +56,17 @@ class Handler:
                 standard = family.at_score(generator.standard_normal(shape), *shapes)
             value = np.asarray(location + scale * standard)
         return value if shape else value.item()
+
+    def compound(self, compound: Compound, shape: tuple[int, ...], *parameters: Any) -> Any:
+        """An array of compound draws, or one if `shape` is empty."""
+        if hasattr(self, "builder"):  # The tracer takes every kind of draw through `draw`.
+            return self.draw(cast(Any, compound), 0.0, 1.0, parameters, shape)
+        return compound.compose(self, shape, *parameters)
+
+    def operate(self, function: Any, *values: Any) -> Any:
+        """An elementwise function of parameters."""
+        with np.errstate(all="ignore"):
+            return function(*values)
 
     def categorical(self, name: str, probabilities: Any, size: Any) -> Any:
         """An index into the last axis of `probabilities`."""
@@ -81,6 +102,14 @@ def improper(problem: str) -> ModelError:
     return ModelError(
         f"an unbounded `flat` is not a distribution, so it {problem}",
         "Give it both `low` and `high`, or use a wide prior such as `gauss(0, 100)`.",
+    )
+
+
+def invalid_shapes(name: str) -> ModelError:
+    """The error for parameters that SciPy refuses together."""
+    return ModelError(
+        f"the parameters of {name} are invalid together",
+        "Keep them in the range that scipy.stats documents, on every path.",
     )
 
 

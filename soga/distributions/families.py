@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from soga.errors import ModelError
 from soga.graph.forms import INF, UNBOUNDED, Array, Bounds
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -33,6 +32,8 @@ class Family:
     """The range of each shape parameter."""
     scipy: Any = None
     """The SciPy object that the family was made from, if any."""
+    valid: Function | None = None
+    """Whether some shapes go together, where each one's being in its range is not enough."""
 
     def log_likelihood(self, value: Any, scale: Any, *shapes: Any) -> Any:
         """The log density of `scale` times a draw, anywhere."""
@@ -337,8 +338,54 @@ RANDINT = Discrete(
     span=lambda depth, last: (0, last),
     sample=lambda generator, size, last: generator.integers(0, np.asarray(last, int) + 1, size),
 )
+GEOMETRIC = Discrete(
+    "geometric",
+    (1.0, INF),
+    lambda k, p: special.xlog1py(k - 1, -p) + np.log(p),
+    ((_TINY, 1.0),),
+    span=lambda depth, p: (1, 1 + np.ceil(depth / -np.log1p(-np.minimum(p, 1 - 1e-16)))),
+    sample=lambda generator, size, p: generator.geometric(p, size),
+    endless=True,
+)
 
-LOG_WEIGHT = Family("weight", UNBOUNDED, lambda log_weight: log_weight)
+
+def _negative_binomial(name: str, bounds: Bounds, odds_of: Function) -> Discrete:
+    """With shapes `(n, second)`, where `odds_of(n, second)` is `(1 - p) / p`."""
+
+    def log_probability(k: Any, n: Any, second: Any) -> Any:
+        odds = odds_of(n, second)
+        ways = -np.log(k + n) - special.betaln(n, k + 1)
+        return ways + special.xlogy(k, odds) - (k + n) * np.log1p(odds)
+
+    def span(depth: float, n: Any, second: Any) -> tuple[Any, Any]:
+        odds = odds_of(n, second)
+        # Bernstein's inequality bounds both tails.
+        mean, reach = n * odds, np.sqrt(2 * depth * n * odds * (1 + odds))
+        return np.floor(np.maximum(mean - reach, 0)), np.ceil(mean + reach + depth * (1 + odds))
+
+    def sample(generator: Any, size: Any, n: Any, second: Any) -> Any:
+        return generator.poisson(generator.gamma(n, odds_of(n, second), size))
+
+    shapes = _POSITIVE, bounds
+    return Discrete(
+        name, _HALF_LINE, log_probability, shapes, span=span, sample=sample, endless=True
+    )
+
+
+NEGATIVE_BINOMIAL = _negative_binomial("negative_binomial", (_TINY, 1.0), lambda n, p: (1 - p) / p)
+NEGATIVE_BINOMIAL_BY_MEAN = _negative_binomial(
+    "negative_binomial by mean", _HALF_LINE, lambda n, mean: mean / n
+)
+
+
+class _LogWeight(Family):
+    """Unlike a density near a pole, a weight is not capped."""
+
+    def log_likelihood(self, value: Any, scale: Any, *shapes: Any) -> Any:
+        return np.where(value == value, value, -INF)
+
+
+LOG_WEIGHT = _LogWeight("weight", UNBOUNDED, lambda log_weight: log_weight)
 """For a likelihood that is already worked out: its "value" is its logarithm."""
 
 # What remains of counts when their conjugate prior is integrated out. The "value" is the part of
@@ -402,56 +449,4 @@ def categorical_of(outcomes: int) -> Discrete:
         sample=lambda generator, size, *ps: _pick(
             generator, size, np.stack(np.broadcast_arrays(*ps), axis=-1)
         ),
-    )
-
-
-def from_scipy(frozen: Any) -> Continuous | Discrete:
-    """The family, with no parameters, of a frozen `scipy.stats` distribution."""
-    if not all(hasattr(frozen, name) for name in ("dist", "ppf", "support")):
-        raise ModelError(
-            f"draw() needs a frozen univariate scipy.stats distribution, but got {frozen!r}",
-            "Call the family with its parameters, as in `draw(scipy.stats.triang(0.5))`.",
-        )
-    name, (low, high) = frozen.dist.name, frozen.support()
-    if np.ndim(low) or not low <= high:
-        raise ModelError(
-            f"the parameters of {name} are invalid: {frozen.args} {frozen.kwds}",
-            "Give single numbers in the range that scipy.stats documents; use `size=` for many.",
-        )
-    support = (float(low), float(high))
-    if hasattr(frozen.dist, "pdf"):
-        return Continuous(
-            name,
-            support,
-            frozen.logpdf,
-            cdf=frozen.cdf,
-            sf=frozen.sf,
-            ppf=frozen.ppf,
-            isf=frozen.isf,
-            moments=cache(frozen.stats),
-        )
-    if np.any(np.asarray(getattr(frozen.dist, "xk", 0)) % 1) or frozen.median() % 1:
-        raise ModelError(
-            f"the values of this {name} distribution are not whole numbers",
-            "Write `values[categorical(probabilities)]`.",
-        )
-
-    def span(depth: float) -> list[float]:
-        ends = []
-        for end, sign in zip(support, (-1, 1), strict=True):
-            reach = 1
-            while math.isinf(end) and reach < 2**24:
-                if frozen.logpmf(frozen.median() + sign * reach) + math.log(reach) < -depth:
-                    break
-                reach *= 2
-            ends.append(frozen.median() + sign * reach if math.isinf(end) else end)
-        return ends
-
-    return Discrete(
-        name,
-        support,
-        frozen.logpmf,
-        span=cache(span),
-        sample=lambda generator, size: frozen.rvs(size=size, random_state=generator),
-        endless=math.isinf(high - low),
     )

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from soga.distributions.families import Continuous, Function, LogTail
+from soga.errors import ModelError
 from soga.graph.forms import INF, ROUNDING, UNBOUNDED, Array
 
 _NARROW = 1e-5
@@ -36,8 +37,8 @@ def log_mass(family: Continuous, low: Any, high: Any, *shapes: Any) -> Any:
             log = below(high, *shapes)
         else:
             before = below(low, *shapes)
-            upper = before > _LOG_HALF
-            outer: Array = np.where(upper, above(low, *shapes), below(high, *shapes))
+            upper: Array = before > _LOG_HALF
+            outer = np.asarray(np.where(upper, above(low, *shapes), below(high, *shapes)))
             inner = np.where(upper, above(high, *shapes), before)
             share = -np.expm1(inner - outer)
             log = np.where(outer == -INF, -INF, outer + np.log(share))
@@ -45,6 +46,15 @@ def log_mass(family: Continuous, low: Any, high: Any, *shapes: Any) -> Any:
             if narrow.any():
                 log[narrow] = _log_integral(family, *_where(narrow, low, high, *shapes))
         return np.where(low >= high, -INF, log)
+
+
+def check_window(family: Continuous, low: Any, high: Any, *shapes: Any) -> None:
+    """Refuse a fixed window, in standard units, that a draw never reaches."""
+    if not np.all(log_mass(family, low, high, *shapes) > -INF):
+        raise ModelError(
+            f"this {family.name} draw has no probability between low and high",
+            "Move `low` and `high` to where the distribution lies.",
+        )
 
 
 @lru_cache(maxsize=1024)

@@ -10,10 +10,17 @@ import numpy as np
 
 from soga.errors import LimitError, ModelError
 from soga.graph.forms import INF, UNBOUNDED, Bounds
-from soga.tracer.libraries import rules
+from soga.tracer.libraries import pointwise, rules
 from soga.tracer.values import arithmetic, choices, conditions, operations
 from soga.tracer.values.arrays import is_array, objects, wrapped
-from soga.tracer.values.symbolic import Choice, NeedsReplayError, Random, Scalar, has_random
+from soga.tracer.values.symbolic import (
+    NUMERIC,
+    Choice,
+    NeedsReplayError,
+    Random,
+    Scalar,
+    has_random,
+)
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
@@ -45,7 +52,10 @@ def as_ufunc(method: Any, keywords: tuple[str, ...]) -> Any:
     function.__name__ = method.__name__
     family = getattr(method.__self__, "dist", method.__self__)
     vars(function).update(
-        bounds=_DISTRIBUTION_METHODS[method.__name__], rests=family.name not in _WHOLE_LINE
+        bounds=_DISTRIBUTION_METHODS[method.__name__],
+        rests=family.name not in _WHOLE_LINE,
+        method=method,
+        keywords=keywords,
     )
     return function
 
@@ -72,22 +82,26 @@ def numpy(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> A
     direct = getattr(function, "__wrapped__", function)
     try:
         result = direct(*map(plain, args), **{name: plain(v) for name, v in kwargs.items()})
-    except (TypeError, AttributeError):
+    except (TypeError, AttributeError) as error:
         if has_random(kwargs):
-            raise
+            return pointwise.instead_of(error, tracer, function, args, kwargs)
         return by_outcome(tracer, function, args, kwargs)
     return type(result)(map(wrapped, result)) if type(result) in (list, tuple) else wrapped(result)
 
 
 def by_outcome(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-    """A NumPy function that takes numeric arrays only, for each outcome of discrete ones."""
+    """A NumPy function that takes numeric arrays only: for each outcome, or point by point."""
     try:
         return choices.tabulate(tracer.builder, partial(function, **kwargs), *args, deep=True)
     except choices.NotEnumerableError:
-        raise ModelError(
+        error = ModelError(
             f"soga can call `{function.__name__}` only on random values with few outcomes",
             "Write it out with arithmetic, comparisons and loops.",
-        ) from None
+        )
+    single = all(isinstance(value, NUMERIC) or not has_random(value) for value in args)
+    if single and not isinstance(function, np.ufunc):
+        raise error  # `of_single_values` has a quicker way.
+    return pointwise.instead_of(error, tracer, function, args, kwargs)
 
 
 def of_single_values(tracer: Tracer, function: Any, args: Any, kwargs: Any, run: Any) -> Any:
@@ -119,6 +133,8 @@ def of_single_values(tracer: Tracer, function: Any, args: Any, kwargs: Any, run:
     numbers = [conditions.as_number(b, value) for value in random_values]
     box = _black_box(at, discrete, function)
     if not discrete and not _gives_number(at, [arithmetic.bounds_of(b, n) for n in numbers]):
+        if not b.literal:
+            return pointwise.call(tracer, function, args, kwargs)
         raise ModelError(
             f"soga cannot follow `{box.__name__}` on a continuous value: it gives no real number",
             "Write it out with arithmetic and comparisons, such as `abs(x - y) < 0.1`.",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,24 +12,28 @@ from soga.distributions import families
 from soga.distributions.families import Continuous, Discrete
 from soga.distributions.parameters import (
     PROBABILITY,
-    SUM_TOLERANCE,
     Domain,
     checked_probabilities,
-    sum_error,
 )
+from soga.distributions.truncation import truncated
+from soga.distributions.windows import HUGE, finite, is_infinite
 from soga.errors import MAX_SPREAD, ModelError, out_of_range, over_limit
-from soga.graph.forms import UNBOUNDED, Argument, Array, Expression, Form, Region
-from soga.graph.nodes import Apply, Draw, Kind, Product, Weigh, kind_of
+from soga.graph.forms import INF, UNBOUNDED, Array, Bounds, Call, Form, Region
+from soga.graph.nodes import Draw, Kind, kind_of
 from soga.options import check_count
-from soga.runtime import Handler, draw_shape, improper
+from soga.runtime import Compound, Handler, draw_shape, improper, invalid_shapes
 from soga.tracer.builder import Builder
+from soga.tracer.primitives import gaussians, sticks
+from soga.tracer.primitives.weights import argument, factor
 from soga.tracer.python import control
 from soga.tracer.values import arithmetic, broadcasting, conditions
-from soga.tracer.values.arrays import RandomArray, Recipe, Rows, each, objects, wrapped
+from soga.tracer.values.arrays import Mapped, RandomArray, Recipe, Rows, each, objects, wrapped
 from soga.tracer.values.symbolic import NUMERIC, Choice, Scalar, active, has_random, scalar
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
+
+__all__ = ["Drawn", "argument", "categorical", "draw", "draw_one", "factor", "parameter"]
 
 
 class Drawn(Recipe):
@@ -40,9 +45,12 @@ class Drawn(Recipe):
         family: Continuous | Discrete,
         operands: tuple[Any, ...],
         components: int | None,
+        window: tuple[Any, ...] = (),
     ) -> None:
         super().__init__(shape, operands)
         self.family, self.components = family, components
+        self.window = window
+        """For a truncated family, `low` and `high`. The last two shapes are those, standardised."""
         self.observed: Form | None = None
         """The values that an observation fixed, with NaN where data were missing."""
 
@@ -59,10 +67,12 @@ class Drawn(Recipe):
             location, scale, *rest = (
                 conditions.as_number(tracer.builder, value) for value in (location, scale, *shapes)
             )
-            return draw_one(tracer.builder, self.family, location, scale, rest, self.components)
+            make = _truncated_one if self.window else draw_one
+            return make(tracer.builder, self.family, location, scale, rest, self.components)
 
         fixed = None if self.observed is None else Rows(self.shape, self.observed)
-        return each(one, self.shape, fixed, *self.operands)
+        operands = (*self.operands[:-2], *self.window) if self.window else self.operands
+        return each(one, self.shape, fixed, *operands)
 
 
 def parameter(tracer: Tracer, name: str, value: Any, domain: Domain) -> Any:
@@ -99,12 +109,14 @@ def _is_within(name: str, recipe: Recipe, domain: Domain) -> bool:
 
 def draw(
     tracer: Tracer,
-    family: Continuous | Discrete,
+    family: Continuous | Discrete | Compound,
     parameters: tuple[Any, ...],
     size: Any,
     components: int | None,
 ) -> Any:
     """A draw with the given location, scale and shapes."""
+    if isinstance(family, Compound):
+        return _COMPOUNDS[family.name](tracer, size, *parameters[2:])
     if components is not None:
         components = check_count("components", components)
     if isinstance(family, Continuous) and family.improper:
@@ -113,6 +125,7 @@ def draw(
         if tracer.builder.literal:
             raise improper("has no moments to match at an integer order")
     shape = draw_shape(size, *parameters)
+    _require_valid(tracer, family, parameters[2:])
     if not shape:
         location, scale, *shapes = parameters
         return draw_one(tracer.builder, family, location, scale, shapes, components)
@@ -143,7 +156,9 @@ def draw_one(
     bounds = family.support
     if isinstance(family, Discrete):
         kind = Kind.INTEGER
-        if not family.endless:
+        if family.scipy is not None and shapes:
+            bounds = _widest_span(b, family, shapes)
+        elif not family.endless:
             low, high = family.span(0, *[arithmetic.bounds_of(b, shape)[1] for shape in shapes])
             bounds = float(low), float(high)
     elif fixed or kind_of(scale, b.kinds) is Kind.DENSITY or b.bounds(scale)[0] > 0:
@@ -156,12 +171,95 @@ def draw_one(
     return (value * scale if fixed else value) + location
 
 
-def argument(b: Builder, value: Any, forms: list[Form]) -> Expression:
-    """A scalar or number as an expression, adding to `forms` if need be."""
-    if type(value) is not Scalar:
-        return float(value)
-    forms.append(value)
-    return Argument(len(forms) - 1, b.bounds(value))
+def _require_valid(tracer: Tracer, family: Continuous | Discrete, shapes: tuple[Any, ...]) -> None:
+    if family.valid is None:
+        return
+    b, error = tracer.builder, invalid_shapes(family.name)
+    if not has_random(shapes):
+        verdicts: list[Any] = [np.all(family.valid(*shapes))]
+    else:
+        verdicts = objects(tracer.operate(family.valid, *shapes)).ravel().tolist()
+    for verdict in verdicts:
+        if type(verdict) is Scalar:
+            b.require(verdict, Region(0.5, INF), lambda _: error)
+        elif not verdict:
+            raise error
+
+
+def _widest_span(b: Builder, family: Discrete, shapes: list[Any]) -> Bounds:
+    """The outcomes of a SciPy family, whose ends move one way with each shape."""
+    if family.endless:
+        return family.support
+    corners = np.ix_(*[np.array(arithmetic.bounds_of(b, shape), float) for shape in shapes])
+    with np.errstate(all="ignore"):
+        ends = getattr(family.scipy, "_get_support", lambda *_: family.support)(*corners)
+    low, high = np.min(ends[0]), np.max(ends[1])
+    return (float(low) if low == low else -INF), (float(high) if high == high else INF)
+
+
+def _standardised(end: Any, location: Any, scale: Any) -> Any:
+    return np.where(np.abs(end) < HUGE, (end - location) / scale, np.copysign(INF, end))
+
+
+vars(_standardised)["bounds"] = UNBOUNDED
+
+
+def _truncated(
+    tracer: Tracer, shape: tuple[int, ...], base: Continuous, components: Any, *parameters: Any
+) -> Any:
+    """A draw between `low` and `high`. Its node standardises them, so they get no nodes."""
+    if components is not None:
+        components = check_count("components", components)
+    location, scale, low, high, *shapes = parameters
+    _require_valid(tracer, base, tuple(shapes))
+    family = truncated(base)
+    if not shape:
+        return _truncated_one(
+            tracer.builder, family, location, scale, [*shapes, low, high], components
+        )
+    location, scale, low, high, *shapes = (broadcasting.operand(tracer, p) for p in parameters)
+    ends = [
+        Mapped(
+            shape,
+            _standardised,
+            (finite(end), 0.0, 1.0) if np.all(is_infinite(end)) else (finite(end), location, scale),
+        )
+        for end in (low, high)
+    ]
+    operands = location, scale, *shapes, *ends
+    return RandomArray(Drawn(shape, family, operands, components, (low, high)))
+
+
+def _truncated_one(
+    b: Builder, family: Any, location: Any, scale: Any, shapes: list[Any], components: int | None
+) -> Any:
+    """As `draw_one`, where the last two shapes are `low` and `high` in the draw's own units."""
+    *shapes, low, high = shapes
+    fixed = type(scale) is not Scalar
+    if fixed and not 1 / MAX_SPREAD <= scale <= MAX_SPREAD:
+        raise out_of_range(f"the scale of this draw is {scale:g}")
+    forms: list[Form] = []
+    divisor, *parameters = (argument(b, value, forms) for value in (scale, *shapes))
+    known = list(family.support)
+    for side, end in enumerate((low, high)):
+        offset = end if is_infinite(end) else end - location
+        if type(offset) is Scalar or not (fixed or offset in (0, -INF, INF)):
+            parameters.append(Call(np.divide, (argument(b, offset, forms), divisor)))
+        else:
+            parameters.append(standard := float(offset / scale if fixed else offset))
+            known[side] = (max, min)[side](known[side], standard)
+    bounds = (
+        (known[0], known[1])
+        if fixed
+        else arithmetic.range_of(np.multiply, (known[0], known[1]), b.bounds(scale))
+    )
+    labels = tuple(forms), family, (1.0 if fixed else divisor, *parameters), components
+    value = scalar(b.define(Draw, Kind.DENSITY, bounds, *labels))
+    value = (value * scale if fixed else value) + location
+    least, most = arithmetic.bounds_of(b, low)[0], arithmetic.bounds_of(b, high)[1]
+    if b.bounds(value)[0] < least or b.bounds(value)[1] > most:
+        b.learn(value, Region(least, most, True, True), b.path)
+    return value
 
 
 def categorical(tracer: Tracer, name: str, probabilities: Any, size: Any) -> Any:
@@ -184,21 +282,17 @@ def categorical(tracer: Tracer, name: str, probabilities: Any, size: Any) -> Any
     items = objects(parameter(tracer, name, probabilities, PROBABILITY))
     if items.ndim == 0:
         raise ModelError(f"{name} must be a sequence", "Give one probability per outcome.")
-    near_one = Region(1 - SUM_TOLERANCE, 1 + SUM_TOLERANCE, True, True)
-    for row in items.reshape(-1, items.shape[-1]):
-        whole = conditions.as_form(b, broadcasting.summed(tracer, row.tolist()))
-        # A sum of continuous ratios is 1 only approximately once each is moment-matched.
-        computed = any(type(b.definitions.get(v)) in (Apply, Product) for v in whole.terms)
-        if b.graph.is_discrete(whole) or not computed:
-            b.require(whole, near_one, partial(sum_error, name))
+    sticks.require_sum_of_one(tracer, name, items)
     shapes = [wrapped(items[..., i].copy()) for i in range(items.shape[-1])]
-    return draw(tracer, families.categorical_of(len(shapes)), (0.0, 1.0, *shapes), size, None)
+    drawn = draw(tracer, families.categorical_of(len(shapes)), (0.0, 1.0, *shapes), size, None)
+    fractions = sticks.fractions_of(b, shapes) if type(drawn) is RandomArray else None
+    return drawn if fractions is None else sticks.categorical(tracer, fractions, drawn)
 
 
-def factor(tracer: Tracer, log_weight: Any) -> None:
-    """Weigh the current path by `exp(log_weight)`."""
-    b = tracer.builder
-    total = broadcasting.summed(tracer, objects(tracer.sequence(log_weight)).ravel().tolist())
-    forms: list[Form] = []
-    value = argument(b, conditions.as_number(b, total), forms)
-    b.add(Weigh, tuple(forms), families.LOG_WEIGHT, (value, 1.0))
+_COMPOUNDS: dict[str, Callable[..., Any]] = {
+    "truncated": _truncated,
+    "dirichlet": sticks.dirichlet,
+    "multinomial": sticks.multinomial,
+    "multivariate_gauss": gaussians.multivariate_gauss,
+    "lkj": sticks.lkj,
+}

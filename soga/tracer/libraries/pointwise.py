@@ -1,0 +1,262 @@
+"""Pure functions that the tracer cannot follow, called once for each point during inference."""
+
+from __future__ import annotations
+
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from soga.errors import ModelError, SogaError
+from soga.graph.dataflow import ancestors
+from soga.graph.forms import Array, Form, variables_of
+from soga.graph.nodes import Graph
+from soga.runtime import handling
+from soga.tracer.libraries.captures import Captures
+from soga.tracer.values.arrays import wrapped
+from soga.tracer.values.batches import refuse_at_integer_order, unbounded
+from soga.tracer.values.choices import NotEnumerableError, as_model_error
+from soga.tracer.values.evaluation import PURE, trial_points
+from soga.tracer.values.symbolic import NUMBERS, NUMERIC, Choice, active, has_random
+
+if TYPE_CHECKING:
+    from soga.tracer.tracer import Tracer
+
+MAX_INPUTS = 32
+"""The most random numbers that such a function may read. Each multiplies the points needed."""
+_TRIALS = 48
+"""At so many points of the prior a function may fail before its result's layout is known."""
+_CALL_COST, _CALLBACK_COST = 50.0, 25.0
+"""Microseconds for one call, and for each call that it makes to an interpreted function."""
+_SOLVERS = ("scipy.optimize", "scipy.integrate", "scipy.differentiate")
+"""These give their callbacks' values to compiled code, or test them without end."""
+_FOLLOWED = frozenset({*sys.stdlib_module_names, "numpy", "pandas", "soga", "None"})
+"""The tracer has its own ways with these libraries."""
+
+_attempted: ContextVar[Any] = ContextVar("soga_attempted", default=None)
+
+
+@contextmanager
+def recovering(tracer: Tracer) -> Iterator[None]:
+    """Put the tracer back where it was if an attempt to follow some code fails."""
+    b = tracer.builder
+    saved = tracer.frame, tracer.observing, tracer.replay, b.path, b.site
+    try:
+        yield
+    except Exception:
+        tracer.frame, tracer.observing, tracer.replay, b.path, b.site = saved
+        raise
+
+
+def intercept(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """The value of another library's function of callbacks or random arrays: followed if that
+    can be done, and else called point by point. `NotImplemented` for any other call."""
+    module = str(getattr(function, "__module__", None))
+    if module.partition(".")[0] in _FOLLOWED or not tracer.builder.kinds:
+        return NotImplemented
+    if _attempted.get() is function or isinstance(function, np.ufunc):
+        return NotImplemented
+    values = [*map(tracer.resolved, (*args, *kwargs.values()))]
+    calls_back = any(callable(value) and not isinstance(value, type) for value in values)
+    if not calls_back and all(
+        isinstance(v, (*NUMERIC, Choice)) or not has_random(v) for v in values
+    ):
+        return NotImplemented
+    solves = calls_back and module.startswith(_SOLVERS)
+    if solves and not tracer.builder.literal:
+        prepared = _Call(tracer, function, args, kwargs)
+        if not prepared.captures.inputs.are_discrete:
+            return prepared.emit(tracer)
+    token = _attempted.set(function)
+    try:
+        with recovering(tracer):
+            return tracer.call(function, args, kwargs)
+    except (NotEnumerableError, TypeError, ValueError, AttributeError, SystemError) as error:
+        # The last comes from compiled code that went on after its callback had failed.
+        return instead_of(error, tracer, function, args, kwargs)
+    finally:
+        _attempted.reset(token)
+
+
+def instead_of(error: Exception, tracer: Tracer, function: Any, args: Any, kwargs: Any) -> Any:
+    """Call a function point by point, after `error` in following it. Else raise that."""
+    prepared = _Call(tracer, function, args, kwargs)
+    if not prepared.captures.inputs.forms:
+        raise error
+    try:
+        return prepared.emit(tracer)
+    except ModelError as problem:
+        raise problem if problem.__cause__ is None else error from None
+
+
+def call(tracer: Tracer, function: Any, args: Any, kwargs: Any) -> Any:
+    """The value of a function that is called point by point."""
+    return _Call(tracer, function, args, kwargs).emit(tracer)
+
+
+class _Call:
+    def __init__(
+        self, tracer: Tracer, function: Any, args: Any, kwargs: Any, name: str = ""
+    ) -> None:
+        self.name = name or getattr(function, "__name__", type(function).__name__)
+        self.captures = Captures(tracer)
+        self.make = self.captures.maker((function, tuple(args), dict(kwargs)))
+        self.function, self.args, self.kwargs = function, args, kwargs
+
+    def emit(self, tracer: Tracer) -> Any:
+        b, name, inputs = tracer.builder, self.name, self.captures.inputs
+        make, readers, site = self.make, self.captures.readers, b.site
+        # Callbacks that were defined in the model need an interpreter, with a graph of its own.
+        interpreter = partial(type(tracer), site, tracer.options, tracer.unroll, tracer.package)
+        if not inputs.forms:
+            return self.function(*self.args, **self.kwargs)
+        refuse_at_integer_order(b, f"calling `{name}` point by point")
+        if len(inputs.forms) > MAX_INPUTS and (draws := _draws(b.graph, inputs.forms)) > MAX_INPUTS:
+            raise ModelError(
+                f"soga cannot follow `{name}`, and it reads {draws:,} random numbers: "
+                f"a function that is called point by point may read {MAX_INPUTS}",
+                "Call it on fewer at a time, or write it out with arithmetic and NumPy.",
+            )
+
+        def results(points: Array) -> Iterator[tuple[Any, int]]:
+            """At each point, the function's result or its exception, and its count of callbacks."""
+            columns, own = [read(points) for read in readers], interpreter()
+            for place in range(len(points)):
+                own.turns = 0
+                try:
+                    with handling(own):
+                        function, args, kwargs = make([column[place] for column in columns], {})
+                        result = function(*args, **kwargs)
+                except Exception as error:
+                    result = error
+                if own.builder.kinds or own.builder.graph.nodes:
+                    result = _impure(name)
+                own = interpreter() if isinstance(result, Exception) else own
+                yield result, own.turns
+
+        with _strictly():
+            first, callbacks = _first(results(trial_points(b.graph, inputs.forms, _TRIALS)))
+        if callable(first) or hasattr(first, "logpdf"):
+            return Deferred(name, self.function, self.args, self.kwargs)
+        count = len(_numbers(first))
+        if not count:
+            raise ModelError(
+                f"soga cannot follow `{name}` on a continuous value: it gives no real number",
+                "Write it out with arithmetic and comparisons, such as `abs(x - y) < 0.1`.",
+            )
+
+        def at(points: Array) -> Array:
+            values = np.full((len(points), count), np.nan)
+            finite = np.flatnonzero(np.isfinite(points).all(axis=1))
+            with _strictly():
+                for place, (result, _) in zip(finite, results(points[finite]), strict=True):
+                    if len(numbers := _numbers(result)) == count:
+                        values[place] = numbers
+            return values
+
+        undefined = ModelError(
+            f"`{name}` fails or warns, or the shape of its result changes, for likely values of "
+            "the unknowns",
+            "Call the model as a plain function to see why, and keep its arguments in range.",
+        )
+        cost = _CALL_COST + _CALLBACK_COST * callbacks
+        dense = all(isinstance(number, float) for number in _numbers(first))
+        outs = inputs.apply(at, name, cost, undefined, unbounded(count), dense)
+        return _rebuilt(first, iter(outs))
+
+
+@contextmanager
+def _strictly() -> Iterator[None]:
+    """A solver that warns has not found the answer, so that counts as failing."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("error", RuntimeWarning)
+        warnings.simplefilter("error", UserWarning)
+        yield
+
+
+def _draws(graph: Graph, forms: list[Form]) -> int:
+    """How many draws some forms are computed from."""
+    nodes = ancestors(graph.nodes, variables := variables_of(forms), ())
+    computed = {out for node in nodes if isinstance(node, PURE) for out in node.outputs()}
+    return len({*variables}.union(*[node.inputs() for node in nodes]) - computed)
+
+
+def _impure(name: str) -> ModelError:
+    return ModelError(
+        f"a function that `{name}` calls draws or observes, but soga cannot follow `{name}`",
+        "Draw before this line, and let the function use the value.",
+    )
+
+
+def _first(results: Iterator[tuple[Any, int]]) -> tuple[Any, int]:
+    errors = []
+    for result, callbacks in results:
+        if not isinstance(result, Exception):
+            return result, callbacks
+        errors.append(result)
+    raise errors[0] if isinstance(errors[0], SogaError) else as_model_error(errors[0])
+
+
+def _is_numeric(value: Any) -> bool:
+    return isinstance(value, NUMBERS) or (type(value) is np.ndarray and value.dtype.kind in "biuf")
+
+
+def _parts(value: Any) -> list[Any]:
+    if isinstance(value, dict):
+        return list(value.values())
+    return list(value) if isinstance(value, list | tuple) else []
+
+
+def _numbers(value: Any) -> list[Any]:
+    if _is_numeric(value):
+        return list(np.ravel(value).tolist())
+    return [number for part in _parts(value) for number in _numbers(part)]
+
+
+def _rebuilt(value: Any, outs: Iterator[Any]) -> Any:
+    """A result with random values in place of its numbers. What is no number is left out."""
+    if _is_numeric(value):
+        items = np.empty(math.prod(np.shape(value)), object)
+        for place, number in enumerate(_numbers(value)):
+            out = next(outs)
+            whole = np.floor(out + 0.5) if type(number) is int else out
+            items[place] = out > 0.5 if type(number) is bool else whole
+        return wrapped(items.reshape(np.shape(value)))
+    if not isinstance(value, dict | list | tuple):
+        return None
+    parts = [_rebuilt(part, outs) for part in _parts(value)]
+    if isinstance(value, dict):
+        return type(value)({k: p for k, p in zip(value, parts, strict=True) if p is not None})
+    plain: Callable[..., Any] = list if isinstance(value, list) else tuple
+    return getattr(value, "_make", plain)(parts)
+
+
+class Deferred:
+    """An object that a library made of random values, such as a spline. It is made again at each
+    point where it, or one of its methods, is called."""
+
+    def __init__(
+        self, name: str, function: Any, args: Any, kwargs: Any, method: str = "__call__"
+    ) -> None:
+        self._name, self._method = name, method
+        self._recipe = function, args, kwargs
+
+    def __getattr__(self, name: str) -> Deferred:
+        if name.startswith("_") or name in ("shape", "ndim", "size", "recipe", "dist"):
+            raise AttributeError(name)
+        return Deferred(self._name, *self._recipe, name)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        tracer, given = active(), (self._recipe, self._method, args, kwargs)
+        return _Call(tracer, _call_method, given, {}, self._name).emit(tracer)
+
+
+def _call_method(recipe: Any, method: str, args: Any, kwargs: Any) -> Any:
+    function, own, keywords = recipe
+    return getattr(function(*own, **keywords), method)(*args, **kwargs)
