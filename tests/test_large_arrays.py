@@ -115,6 +115,7 @@ def test_an_affine_mean_is_one_observation_with_no_node_for_a_row(mean):
         ("X @ b + s * gauss(0, 1, size=N) == y", "stats.norm.logpdf(y, X @ b, s)"),
         ("np.exp(m * x) + laplace(0, s, size=N) == y", "stats.laplace.logpdf(y, np.exp(m * x), s)"),
         ("gauss(0, s, size=N) == y - X @ b", "stats.norm.logpdf(y, X @ b, s)"),
+        ("gauss(a[1:] - a[:-1], s) == 0", "stats.norm.logpdf(np.diff(a), 0, s)"),
         ("gauss(m * a[:-1], s) == a[1:]", "stats.norm.logpdf(a[1:], m * a[:-1], s)"),
         ("student_t(1 + s, X @ b, t[g]) == y", "stats.t.logpdf(y, 1 + s, X @ b, t[g])"),
         ("poisson(x * s * np.exp(a[g])) == k", "stats.poisson.logpmf(k, x * s * np.exp(a[g]))"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import sys
 from numbers import Real
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from soga.errors import ModelError
-from soga.graph.forms import INF, Array, Region
+from soga.graph.forms import INF, Array, Form, Region
 
 SUM_TOLERANCE = 1e-6
 """How far probabilities may sum from 1: enough for float32 and for seven printed digits."""
@@ -34,8 +35,10 @@ class Domain(NamedTuple):
         valid = self.region.holds(numbers)
         if self.integer:
             valid &= np.floor(numbers) == numbers
-        if not np.all(valid):
-            raise self.error(name, f"is {numbers[~valid].flat[0]:g}")
+        if not valid.all():
+            wrong = numbers[~valid].flat[0]
+            row = f" in row {np.argwhere(~valid)[0, 0]}" if numbers.ndim and wrong != wrong else ""
+            raise self.error(name, f"is {wrong:g}{row}")
         return numbers if numbers.ndim else float(numbers)
 
 
@@ -47,16 +50,29 @@ WHOLE = Domain(Region(-INF, INF), "a whole number", integer=True)
 COUNT = Domain(Region(0.0, INF, True), "a whole number, 0 or more", integer=True)
 
 
+class Gap:
+    """What stands for a value that missing data leave undefined, and the error for using it."""
+
+    def __init__(self, error: ModelError) -> None:
+        self.error = error
+
+
 def is_missing(value: Any) -> bool:
-    """Whether one entry of data is `None`, NaN, `pd.NA` or masked."""
+    """Whether one entry of data is `None`, NaN, `pd.NA`, `NaT`, masked or null."""
     if isinstance(value, float | np.floating):
         return bool(value != value)
     pandas, masked = sys.modules.get("pandas"), sys.modules.get("numpy.ma")
     return (
         value is None
-        or (pandas is not None and value is pandas.NA)
+        or (pandas is not None and (value is pandas.NA or value is pandas.NaT))
         or (masked is not None and value is masked.masked)
+        or (hasattr(type(value), "as_py") and not value.is_valid)
     )
+
+
+def is_absent(item: Any) -> bool:
+    """Whether a datum is missing, or a random number would be NaN in plain Python."""
+    return isinstance(item, Gap) or is_missing(item.const if isinstance(item, Form) else item)
 
 
 def to_array(value: Any) -> Array:
@@ -64,7 +80,7 @@ def to_array(value: Any) -> Array:
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):
         return np.where(value.mask, np.nan, np.asarray(value))
     try:
-        return np.asarray(value)
+        return np.asarray(value.as_py() if hasattr(type(value), "as_py") else value)
     except ValueError:
         raise ModelError(
             "the rows of this data have unequal lengths", "Give every row the same length."
@@ -76,8 +92,11 @@ def to_numbers(value: Any, name: str = "data") -> Array:
     array = to_array(value)
     if array.dtype.kind in "biuf":
         return array.astype(float, copy=False)
+    if array.dtype.kind in "mM" and array.size:
+        refuse_time(array.flat[0], name)
     entries = [np.nan if is_missing(entry) else entry for entry in array.ravel().tolist()]
     for entry in entries:
+        refuse_time(entry, name)
         if isinstance(entry, str | bytes):
             raise ModelError(
                 f"{name} must be numeric, but holds the string {entry!r}",
@@ -90,9 +109,25 @@ def to_numbers(value: Any, name: str = "data") -> Array:
     return np.array(entries, dtype=float).reshape(array.shape)
 
 
+def refuse_time(entry: Any, name: str = "data") -> None:
+    """Raise for a date or a duration, whose number would depend on a hidden unit."""
+    if isinstance(entry, datetime.timedelta | np.timedelta64):
+        what, line = "durations", 'durations / np.timedelta64(1, "D")'
+    elif isinstance(entry, datetime.date | np.datetime64):
+        what, line = "dates", '(dates - dates.min()) / np.timedelta64(1, "D")'
+    else:
+        return
+    raise ModelError(
+        f"{name} must be numeric, but holds {what}, such as {entry}",
+        f"Convert them to a unit of your choice: `{line}` gives days.",
+    )
+
+
 def checked_probabilities(name: str, value: Any) -> Array:
     """Rows of probabilities, if each sums to 1."""
-    rows = np.asarray(PROBABILITY.checked(name, value))
+    rows = to_numbers(value, name)
+    if not (rows.size and rows.min() >= 0 and rows.max() <= 1):
+        PROBABILITY.checked(name, rows)
     if rows.ndim == 0:
         raise ModelError(f"{name} must be a sequence, but is {value!r}", "Give one per outcome.")
     totals = rows.sum(axis=-1, keepdims=True)

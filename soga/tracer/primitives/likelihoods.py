@@ -26,17 +26,16 @@ from soga.tracer.values import affine, arithmetic, conditions
 from soga.tracer.values.affine import flat, form_of, is_large
 from soga.tracer.values.arrays import (
     Mapped,
-    Recipe,
     Rows,
     bounds_of,
     each,
     entries,
     finite_rows,
     is_data,
-    missing_predictor,
     objects,
 )
-from soga.tracer.values.broadcasting import is_smooth
+from soga.tracer.values.broadcasting import has_gaps, is_smooth
+from soga.tracer.values.gaps import missing_predictor
 from soga.tracer.values.symbolic import Scalar
 
 if TYPE_CHECKING:
@@ -60,11 +59,13 @@ def observe_draws(tracer: Tracer, comparison: Mapped) -> bool:
     for side, other in (comparison.operands, comparison.operands[::-1]):
         if _is_lazy(side) and side.function in _SIGNS and side.shape == comparison.shape:
             return is_data(other) and _observe_signs(tracer, side, other)
-    sides = [comparison.operands[::-1], comparison.operands]
-    found = [f for pair in sides if (f := _solved(tracer, comparison.shape, *pair))]
+    shape, sides = comparison.shape, [comparison.operands[::-1], comparison.operands]
+    found = [(*f, pair[1]) for pair in sides if (f := _solved(tracer, shape, *pair))]
     # Of two arrays of draws, the newer is the one that may have been given the other.
-    for draws, value, factor in sorted(found, key=lambda f: -f[0].depth):
-        if _observe_values(tracer, draws, value, factor):
+    for draws, value, factor, outcome in sorted(found, key=lambda f: -f[0].depth):
+        # In `draws + offsets == 0` it is the offsets that hold the observed data.
+        missing = _missing(outcome if getattr(outcome, "shape", ()) else value, shape)
+        if missing is not None and _observe_values(tracer, draws, value, factor, missing):
             return True
     return False
 
@@ -109,16 +110,14 @@ def _solved(tracer: Tracer, shape: tuple[int, ...], side: Any, other: Any) -> An
 
 
 def _missing(value: Any, shape: tuple[int, ...]) -> Array | None:
-    """The rows in which the outcome, which `_solved` left innermost, is missing. `None` if it is
-    computed from data with gaps, so that only its items can tell."""
-    while _is_lazy(value) and value.function is np.subtract:
-        value = value.operands[0]
+    """The rows in which an outcome is missing. `None` if it is computed from data with gaps, so
+    that only its items can tell."""
     if is_data(value):
         return np.asarray(np.isnan(flat(value, shape)))
-    return None if _has_gaps(value) else np.zeros(math.prod(shape), bool)
+    return None if has_gaps(value) else np.zeros(math.prod(shape), bool)
 
 
-def _observe_values(tracer: Tracer, draws: Drawn, value: Any, factor: Any) -> bool:
+def _observe_values(tracer: Tracer, draws: Drawn, value: Any, factor: Any, missing: Array) -> bool:
     """Observe `factor * draws == value`."""
     b, shape, family = tracer.builder, draws.shape, draws.family
     location, scale, *shapes = draws.operands
@@ -133,8 +132,7 @@ def _observe_values(tracer: Tracer, draws: Drawn, value: Any, factor: Any) -> bo
             if both
             else Mapped(shape, np.multiply, (scale, factor))
         )
-    missing = _missing(value, shape)
-    if missing is None or (scaled and missing.any()):
+    if scaled and missing.any():
         return False  # The draws of the missing rows could not be told from the others.
     rows = _Rows(tracer, shape, missing, (value, *draws.operands))
     if is_data(value) and np.isinf(value).any():
@@ -315,8 +313,8 @@ class _Rows:
     ) -> None:
         self.tracer, self.shape, self.present = tracer, shape, ~missing
         self.index = self.present if missing.any() else slice(None)
-        self.general = is_large(tracer, shape) or (
-            missing.any() and any(map(_has_gaps, operands[1:]))
+        self.general = is_large(tracer, shape) or bool(
+            missing.any() and any(map(has_gaps, operands[1:]))
         )
         """Whether a parameter may read several forms, and use functions with a limited domain."""
         self.forms: list[Form] = []
@@ -387,18 +385,6 @@ class _Rows:
         if low == region.low and not region.has_low:
             return low == 0 and high <= region.high and _is_never_zero(self.tracer, operands[0])
         return region.low <= low and high <= region.high
-
-
-def _has_gaps(value: Any) -> bool:
-    """Whether data that an operand was computed from are missing in some row."""
-    if isinstance(value, Rows):
-        return not finite_rows(value.form).all()
-    if isinstance(value, Recipe):
-        return any(map(_has_gaps, value.operands))
-    if is_data(value):
-        return bool(np.isnan(value).any())
-    numbers = (getattr(item, "const", item) for item in objects(value).ravel().tolist())
-    return any(isinstance(number, float) and number != number for number in numbers)
 
 
 def _has_own_causes(tracer: Tracer, form: Form) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import special
 from soga.distributions.families import LOG_WEIGHT
 from soga.errors import ModelError, ZeroEvidenceError
 from soga.graph.forms import ABOVE_ZERO, AT_ZERO, ZERO, Call, Form, Region
-from soga.graph.nodes import Apply, Kind, Observe, Weigh
+from soga.graph.nodes import Apply, Draw, Kind, Observe, Weigh
 from soga.tracer.builder import ONE, Builder
 from soga.tracer.primitives.likelihoods import observe_draws
 from soga.tracer.values import conditions
@@ -102,7 +103,10 @@ def _observe_all(tracer: Tracer, array: Any) -> None:
     if isinstance(array, list | tuple):
         tracer.for_each(array, lambda item: observe(tracer, item))
     else:
-        for item in objects(array).ravel().tolist():
+        items = objects(array).ravel().tolist()
+        if _shares_one_draw(tracer, items):
+            _warn_of_one_draw(tracer, 1, len(items))
+        for item in items:
             observe(tracer, item)
 
 
@@ -115,9 +119,36 @@ def _check_shapes(tracer: Tracer, left: Any, right: Any) -> None:
             "Give both the same shape, for example with `.ravel()`.",
         )
     for one, data in ((left, right), (right, left)):
-        if type(one) is Scalar and is_data(data) and tracer.builder.path.guard is None:
-            if len(np.unique(data[data == data])) > 1:
+        if is_data(one) or not is_data(data):
+            continue
+        count, present = math.prod(getattr(one, "shape", ())), np.extract(data == data, data)
+        if type(one) is Scalar and tracer.builder.path.guard is None:
+            if len(np.unique(present)) > 1:
                 raise ZeroEvidenceError(
                     f"one random value is observed to equal {data.size} data that differ",
                     "Draw one value for each datum with `size=len(data)`.",
                 )
+        if present.size > count:
+            _warn_of_one_draw(tracer, count, present.size)
+
+
+def _warn_of_one_draw(tracer: Tracer, count: int, data: int) -> None:
+    values = "one random value is" if count == 1 else f"{count} random values are"
+    tracer.warn(
+        ("size", tracer.builder.site),
+        f"{values} observed against {data} data, which therefore do not count as separate "
+        "observations\nDraw one value for each datum with `size=len(data)`.",
+    )
+
+
+def _shares_one_draw(tracer: Tracer, items: list[Any]) -> bool:
+    """Whether many inequalities bound one value that this very line drew, as in
+    `exponential(rate) > times`."""
+    items = [item for item in items if type(item) is Condition]
+    if len(items) < 2:
+        return False
+    b, terms = tracer.builder, items[0].form.terms
+    if not terms or any(item.form.terms != terms or item.region.is_point for item in items):
+        return False
+    node = b.definitions.get(max(terms))
+    return type(node) is Draw and node.site == b.site

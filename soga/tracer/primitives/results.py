@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from soga.distributions.labels import labels_of
+from soga.distributions.parameters import Gap
 from soga.errors import ModelError
 from soga.graph.forms import Form
 from soga.graph.nodes import Kind, Result
 from soga.tracer.values import choices, conditions, indexing, operations
 from soga.tracer.values.arrays import is_array, objects
-from soga.tracer.values.symbolic import NUMERIC, UNKNOWN_TEXT, Choice, Maybe, has_random
+from soga.tracer.values.symbolic import NUMERIC, UNKNOWN_TEXT, Choice, Maybe, Scalar, has_random
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
@@ -51,21 +53,31 @@ def result(tracer: Tracer, name: str, value: Any) -> Result:
     items = objects(value)
     flat = items.ravel().tolist()
     labels: list[Any] | None = None
-    if not all(isinstance(item, NUMERIC) for item in flat):
+    if not all(issubclass(kind, NUMERIC) for kind in set(map(type, flat))):
         labels = []
         flat = [_coded(tracer, name, item, labels) for item in flat]
-    forms = [conditions.as_form(b, item) for item in flat]
+    forms = [item if type(item) is Scalar else conditions.as_form(b, item) for item in flat]
     if not all(math.isfinite(form.const) for form in forms):
         raise ModelError(f"the result `{name}` is NaN or infinite", "Return finite numbers.")
     bounds = [b.bounds(form) for form in forms]
-    if len(forms) <= 64 or any(b.kinds[v] < Kind.DENSITY for form in forms for v in form.terms):
+    kinds = {b.kinds[variable] for form in forms for variable in form.terms}
+    if len(forms) <= 64 or min(kinds, default=Kind.DENSITY) < Kind.DENSITY:
         forms = [b.assign(form) if len(form.terms) > 1 else form for form in forms]
     plain = [Form(form.terms, float(form.const)) for form in forms]
-    return Result(items.shape, plain, bounds, None if labels is None else tuple(labels))
+    names = labels_of(value)
+    return Result(
+        items.shape,
+        plain,
+        bounds,
+        None if labels is None else tuple(labels),
+        None if names is None else names.names,
+    )
 
 
 def _coded(tracer: Tracer, name: str, item: Any, labels: list[Any]) -> Any:
     """The place of an item among `labels`, which grow as needed."""
+    if isinstance(item, Gap):
+        raise item.error
     values = item.values if type(item) is Choice else [item]
     if has_random(values) or any(
         is_array(v) or getattr(v, "__hash__", None) is None for v in values

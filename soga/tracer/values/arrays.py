@@ -6,16 +6,21 @@ Anything else reads its items: a NumPy array of objects, on which NumPy's own co
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from soga.distributions.parameters import to_array
+from soga.distributions.families import Discrete
+from soga.distributions.labels import Labels
+from soga.distributions.parameters import Gap, to_array
 from soga.errors import ModelError
 from soga.graph.forms import UNBOUNDED, Array, Bounds, Form
 from soga.tracer.values import arithmetic
+from soga.tracer.values.gaps import missing_predictor, undefined
+from soga.tracer.values.methods import ArrayMethods
+from soga.tracer.values.methods import like as like
 from soga.tracer.values.symbolic import (
     NUMBERS,
     Condition,
@@ -70,8 +75,8 @@ class Rows(Recipe):
 
     def compute(self) -> Array:
         rows, variables, values = entries(self.form)
-        if not np.isfinite(values).all():
-            raise missing_predictor(np.unique(rows[~np.isfinite(values)]), self.shape)
+        if np.isinf(values).any():
+            raise missing_predictor(np.unique(rows[np.isinf(values)]), self.shape)
         terms: list[dict[int, Any]] = [{} for _ in range(len(self.form.const))]
         for row, variable, value in zip(
             *(a.tolist() for a in (rows, variables, values)), strict=True
@@ -80,6 +85,8 @@ class Rows(Recipe):
                 terms[row][variable] = value
         items = np.empty(len(terms), object)
         items[:] = [scalar(Form(*row)) for row in zip(terms, self.form.const.tolist(), strict=True)]
+        for row in np.unique(rows[np.isnan(values)]).tolist():
+            items[row] = undefined(missing_predictor([row], self.shape))
         return items.reshape(self.shape)
 
     def bounds(self) -> Bounds:
@@ -105,17 +112,6 @@ class Rows(Recipe):
 class UncheckedRows(Rows):
     """Rows that no draw may scan column by column: they are sparse, or data are missing in some.
     Their numbers are checked where they are used."""
-
-
-def missing_predictor(rows: Array, shape: tuple[int, ...]) -> ModelError:
-    """The error for data that are not finite in some rows of a flattened array."""
-    place = tuple(map(int, np.unravel_index(rows[0], shape)))
-    more = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
-    return ModelError(
-        "a random value is combined with data that are missing, or not a finite number, in row "
-        f"{place[0] if len(place) == 1 else place}{more} (counting from 0)",
-        "A row is skipped only if its observed value is missing. Drop or fill those entries.",
-    )
 
 
 def as_rows(shape: tuple[int, ...], form: Form) -> Rows:
@@ -189,69 +185,32 @@ def bounds_of(operand: Any) -> Bounds:
     return (0.0, 1.0) if type(operand) is Condition and not b.literal else UNBOUNDED
 
 
-def _method(function: Any) -> Callable[..., Any]:
-    return lambda *args, **kwargs: active().numpy(function, args, kwargs)
-
-
-def _reduction(function: Any) -> Callable[..., Any]:
-    """A method whose defaults differ in pandas: it works down columns, and on a sample."""
-
-    def method(array: RandomArray, *args: Any, **kwargs: Any) -> Any:
-        if array.from_pandas:
-            sample = {"ddof": 1} if function in (np.var, np.std) else {}
-            kwargs = ({} if args else {"axis": 0}) | sample | kwargs
-        return like(active().call(function, (array, *args), kwargs), array)
-
-    return method
-
-
-def _in_place(function: Any) -> Callable[..., Any]:
-    def method(array: RandomArray, other: Any) -> RandomArray:
-        array[...] = active().operate(function, array, other)
-        return array
-
-    return method
-
-
-def like(result: Any, *operands: Any) -> Any:
-    """Mark a result as pandas data if one of its operands is, and give it back."""
-    if type(result) is RandomArray and any(
-        value.from_pandas if type(value) is RandomArray else hasattr(type(value), "iloc")
-        for value in operands
-    ):
-        result.from_pandas = True
-    return result
-
-
-class Selection(NamedTuple):
-    """As an index: any function that picks or arranges an array's items without reading them."""
-
-    select: Callable[[Array], Array]
-
-
 class View(NamedTuple):
     """An array that shares the items `select(base.items)`, as a slice does."""
 
     base: RandomArray
     select: Callable[[Array], Array]
+    recipe: Recipe | None
+    """That of `base`, when the view was made."""
 
 
-class RandomArray(Random):
+class RandomArray(ArrayMethods):
     """An array with random items, which reads like a NumPy array."""
 
-    __slots__ = ("_items", "_recipe", "_view", "from_pandas")
+    __slots__ = ("_items", "_recipe", "_view")
 
     def __init__(self, source: Recipe | Array, view: View | None = None) -> None:
+        family = getattr(source, "family", None)
+        super().__init__(family and ("i" if isinstance(family, Discrete) else "f"))
         self._recipe = source if isinstance(source, Recipe) else None
         self._items = None if isinstance(source, Recipe) else source
         self._view = view
-        self.from_pandas = False
-        """Whether plain Python would have a Series or a DataFrame here."""
 
     @property
     def recipe(self) -> Recipe | None:
         """How to compute the items, unless they, or those that this is a view of, were read."""
-        return self._recipe if self._view is None or self._view.base.recipe else None
+        view = self._view
+        return self._recipe if view is None or view.base.recipe is view.recipe else None
 
     @property
     def items(self) -> Array:
@@ -269,94 +228,30 @@ class RandomArray(Random):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.recipe.shape if self.recipe else self.items.shape
+        return self._recipe.shape if self._recipe else self.items.shape
 
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
+    def relabelled(self, labels: Labels | None) -> RandomArray:
+        recipe = self.recipe
+        view = View(self, lambda items: items, recipe)
+        twin = RandomArray(recipe, view) if recipe else RandomArray(self.items)
+        twin.kind, twin.labels = self.kind, labels
+        return twin
 
-    @property
-    def size(self) -> int:
-        return int(np.prod(self.shape))
-
-    @property
-    def T(self) -> Any:
-        return self._arranged(np.transpose)
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __iter__(self) -> Iterator[Any]:
-        return (self[i] for i in range(len(self)))
-
-    def __getitem__(self, index: Any) -> Any:
-        return active().item(self, index)
-
-    def __setitem__(self, index: Any, value: Any) -> None:
-        active().store(self, index, value)
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        return self.items
-
-    def __bool__(self) -> bool:
-        if self.size != 1:
-            raise ModelError(
-                f"an array of {self.size} random values has no single truth value",
-                "Use `.all()` or `.any()`, or `np.where` to choose item by item.",
-            )
-        return bool(self.items.flat[0])
-
-    def __repr__(self) -> str:
-        return f"<random array of shape {self.shape}>"
-
-    def astype(self, dtype: Any) -> Any:
-        kind = np.dtype(dtype).kind
-        return self != 0 if kind == "b" else np.trunc(self * 1) if kind in "iu" else self * 1
-
-    def reshape(self, *shape: Any) -> Any:
-        return self._arranged(lambda items: items.reshape(*shape))
-
-    def _arranged(self, select: Callable[[Array], Array]) -> Any:
-        return active().item(self, Selection(select))
-
-    def tolist(self) -> Any:
-        return self.items.tolist()
-
-    def item(self) -> Any:
-        return self.items.item()
-
-    def fill(self, value: Any) -> None:
-        self[...] = value
-
-    def sort(self, axis: int = -1) -> None:
-        self[...] = np.sort(self, axis)
-
-    def to_numpy(self) -> Any:
-        return RandomArray(self.recipe or self.items)
-
-    values = property(to_numpy)
-
-    def __copy__(self) -> Any:
-        return like(RandomArray(active().heap.born(self.items.copy())), self)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
-        return self.__copy__()
-
-    __iadd__, __isub__ = map(_in_place, (np.add, np.subtract))
-    __imul__, __itruediv__ = map(_in_place, (np.multiply, np.divide))
-    sum, mean, cumsum, prod = map(_reduction, (np.sum, np.mean, np.cumsum, np.prod))
-    min, max, argmin, argmax = map(_reduction, (np.min, np.max, np.argmin, np.argmax))
-    any, all, var, std = map(_reduction, (np.any, np.all, np.var, np.std))
-    dot, clip, copy, ravel = map(_method, (np.dot, np.clip, np.copy, np.ravel))
-    squeeze, transpose, repeat = map(_method, (np.squeeze, np.transpose, np.repeat))
-    round, cumprod, argsort = map(_method, (np.round, np.cumprod, np.argsort))
-    take, trace, diagonal = map(_method, (np.take, np.trace, np.diagonal))
-    flatten = _method(lambda items: items.flatten())
+    def follows(self, recipe: Recipe) -> bool:
+        """Take all items from another recipe, if none was read yet. Says whether it did."""
+        if self._recipe is None or self._view is not None or recipe.shape != self.shape:
+            return False
+        self._recipe = recipe
+        return True
 
 
 def is_array(value: Any) -> bool:
     """Whether NumPy would broadcast over a value."""
-    return isinstance(value, RandomArray | list | tuple | range) or getattr(value, "ndim", 0) > 0
+    if isinstance(value, RandomArray | list | tuple | range):
+        return True
+    if hasattr(value, "ndim"):
+        return bool(value.ndim > 0)
+    return hasattr(type(value), "__array__") and hasattr(type(value), "__len__")
 
 
 def objects(value: Any) -> Array:
@@ -367,17 +262,26 @@ def objects(value: Any) -> Array:
     if type(value) is RandomArray:
         return value.items
     if isinstance(value, list | tuple) and (has_random(value) or active().heap.promoted):
-        rows = [objects(active().sequence(item)) for item in value]
+        rows = [_single(v) if isinstance(v, Gap) else objects(active().sequence(v)) for v in value]
         if len({row.shape for row in rows}) > 1:
             raise ModelError("these rows have unequal lengths", "Give every row the same length.")
         return np.stack(rows) if rows else np.empty(0, object)
     if type(value) is Maybe:
         raise ragged("make an array of it")
+    if isinstance(value, Gap):
+        raise value.error
     if isinstance(value, Random | Missing):
-        single = np.empty((), object)
-        single[()] = value
-        return single
-    return to_array(value).astype(object, copy=False)
+        return _single(value)
+    array = to_array(value)
+    if array.dtype.kind in "mM":  # `astype` would turn nanoseconds into plain integers.
+        return np.fromiter(array.flat, object, array.size).reshape(array.shape)
+    return array.astype(object, copy=False)
+
+
+def _single(value: Any) -> Array:
+    single = np.empty((), object)
+    single[()] = value
+    return single
 
 
 def ragged(what: str) -> ModelError:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soga.distributions.parameters import to_numbers
+from soga.distributions.parameters import Gap, is_absent, refuse_time, to_numbers
 from soga.errors import ModelError
 from soga.graph.forms import Array
 from soga.tracer.values import affine, arithmetic, conditions
@@ -19,7 +19,6 @@ from soga.tracer.values.arrays import (
     RandomArray,
     Recipe,
     Rows,
-    Selection,
     View,
     as_rows,
     each,
@@ -29,6 +28,7 @@ from soga.tracer.values.arrays import (
     objects,
     wrapped,
 )
+from soga.tracer.values.methods import Selection
 from soga.tracer.values.symbolic import Random, Scalar, has_random, scalar, total
 
 if TYPE_CHECKING:
@@ -44,7 +44,10 @@ def operand(tracer: Tracer, value: Any) -> Any:
     if type(value) is RandomArray:
         return value.operand()
     if not is_array(value):
-        return value[()] if isinstance(value, np.ndarray) and not hasattr(value, "mask") else value
+        value = value[()] if isinstance(value, np.ndarray) and not hasattr(value, "mask") else value
+        if type(value) is np.timedelta64:
+            refuse_time(value)
+        return value
     if has_random(value):
         return objects(value)
     try:
@@ -62,6 +65,17 @@ def broadcast_shape(*operands: Any) -> tuple[int, ...]:
             f"arrays of shapes {' and '.join(map(str, shapes))} do not fit together",
             "Give them the same length.",
         ) from None
+
+
+def has_gaps(value: Any) -> bool:
+    """Whether data that an operand was computed from are missing in some row."""
+    if isinstance(value, Rows):
+        return not finite_rows(value.form).all()
+    if isinstance(value, Recipe):
+        return any(map(has_gaps, value.operands))
+    if is_data(value):
+        return bool(np.isnan(value).any())
+    return any(map(is_absent, objects(value).ravel().tolist()))
 
 
 def is_smooth(function: Any) -> bool:
@@ -93,6 +107,8 @@ def elementwise(tracer: Tracer, function: Any, *values: Any) -> Any:
     if large and random and is_smooth(function):
         if all(type(o) is Scalar or affine.are_scalars(o) for o in random):
             return RandomArray(Mapped(shape, function, operands))
+    if not math.prod(shape):
+        return np.empty(shape, bool)  # Unlike objects, this can be cast to any dtype.
     return wrapped(each(partial(tracer.operate, function), shape, *operands))
 
 
@@ -179,6 +195,8 @@ def summed(tracer: Tracer, values: list[Any]) -> Any:
     """The sum of numeric values."""
     if not any(isinstance(value, Random) for value in values):
         return sum(values)
+    if gaps := [value for value in values if isinstance(value, Gap)]:
+        return gaps[0]
     return total([conditions.as_number(tracer.builder, value) for value in values])
 
 
@@ -198,7 +216,7 @@ def indexed(tracer: Tracer, array: RandomArray, index: Any) -> Any:
         rows = select(numbers)
         tall = gathers and type(index) is not tuple and np.size(parts[0]) >= _TALL
         if tall or affine.is_large(tracer, rows.shape):
-            view = View(array, select) if np.may_share_memory(rows, numbers) else None
+            view = View(array, select, recipe) if np.may_share_memory(rows, numbers) else None
             if isinstance(recipe, Rows) or (rows.size <= array.size and _can_push(tracer, recipe)):
                 return RandomArray(_picked(tracer, recipe, array.shape, rows), view)
             if view is None and rows.size > array.size:

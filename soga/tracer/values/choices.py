@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from soga.distributions.families import Discrete
+from soga.distributions.parameters import Gap
 from soga.errors import LimitError, ModelError, SogaError
 from soga.graph.forms import AT_ZERO, INF, Argument, Array, Call, Form, Table, evaluate
 from soga.graph.nodes import Apply, Assign, Draw, Kind, Product, Select, kind_of
@@ -33,6 +34,11 @@ from soga.tracer.values.symbolic import (
 MAX_OUTCOMES = 100_000
 """The largest table that is filled while tracing. A numeric function needs no table."""
 
+MAX_RANGE = 4096
+"""Whole numbers in a shorter range are all listed, with no search for those that can occur."""
+
+_ROWS = frozenset([list, tuple, dict, np.ndarray])
+
 
 class NotEnumerableError(ModelError):
     """A value is continuous, or has too many outcomes to list."""
@@ -52,11 +58,13 @@ def alternatives(b: Builder, value: Any) -> tuple[Form, Sequence[Any]]:
         return value.index, value.values
     if type(value) is Condition:
         return conditions.indicator(b, value), (False, True)
+    if isinstance(value, Gap):
+        raise value.error
     if type(value) is not Scalar or not b.graph.is_discrete(value):
         raise _unlistable("is continuous" if type(value) is Scalar else "is an array")
     low, high = b.bounds(value)
     whole = kind_of(value, b.kinds) is Kind.INTEGER
-    if whole and high - low < 4096:
+    if whole and high - low < MAX_RANGE:
         return value.scaled(1.0, -round(low)), range(round(low), round(high) + 1)
     support = _support(b, value)
     if len(support) == 1:
@@ -91,7 +99,7 @@ def _support(b: Builder, form: Form) -> Array:
         low, high = b.bounds(Form({variable: 1.0}))
         if type(node) is Draw and not node.forms and isinstance(node.family, Discrete):
             low, high = node.family.span(active().tail_depth, *node.parameters[1:])
-        small = b.kinds[variable] is Kind.INTEGER and high - low < 4096
+        small = b.kinds[variable] is Kind.INTEGER and high - low < MAX_RANGE
         if not small and type(node) in (Assign, Select):
             assert node is not None
             return np.unique(
@@ -120,13 +128,16 @@ def tabulate(b: Builder, function: Callable[..., Any], *arguments: Any, deep: bo
     def prepared(value: Any) -> Callable[[tuple[int, ...]], Any]:
         if deep and type(value) is Choice and has_random(value.values):
             raise _unlistable("is a choice among random values")
-        if type(value) in (Scalar, Condition, Choice):
+        if type(value) in (Scalar, Condition, Choice) or isinstance(value, Gap):
             index, values = alternatives(b, value)
             axis = axes.setdefault((index.key(), len(values)), (len(axes), index, len(values)))[0]
             return lambda outcome: values[outcome[axis]]
         if type(value) is tuple:
             items = [prepared(item) for item in value]
             return lambda outcome: tuple([item(outcome) for item in items])
+        if type(value) is slice:
+            ends = prepared((value.start, value.stop, value.step))
+            return lambda outcome: slice(*ends(outcome))
         if not deep or not has_random(value):
             return lambda outcome: value
         if type(value) is RandomArray:
@@ -182,17 +193,19 @@ def as_model_error(error: Exception) -> SogaError:
 
 def lookup(b: Builder, index: Form, table: Array) -> Any:
     """`table[index]` for a table of numbers."""
-    low, high = float(table.min()), float(table.max())
-    if not math.isfinite(high - low):
+    values = table.tolist()  # Most tables are short, and NumPy's reductions are slow to start.
+    if not all(map(math.isfinite, values)):
         raise ModelError(
             f"a table that is read at a random index holds {table[~np.isfinite(table)][0]}",
             "Give it finite numbers only.",
         )
-    whole = not (table % 1).any()
+    low, high = float(min(values)), float(max(values))
+    whole = not any(value % 1 for value in values)
     if low == high:
         return int(low) if whole else low
-    if whole and (np.diff(table) == table[1] - table[0]).all():
-        return scalar(index.scaled(float(table[1] - table[0]), float(table[0])))
+    step = values[1] - values[0]
+    if whole and all(after - before == step for before, after in itertools.pairwise(values)):
+        return scalar(index.scaled(float(step), float(values[0])))
     kind = Kind.INTEGER if whole else Kind.DISCRETE
     return scalar(b.define(Apply, kind, (low, high), (index,), Call(Table(table), (Argument(0),))))
 
@@ -201,11 +214,13 @@ def pick(b: Builder, index: Form, values: Sequence[Any]) -> Any:
     """`values[index]` for any values. An `ABSENT` one is never picked."""
     if not index.terms:
         return values[round(index.const)]
+    if _ROWS.issuperset(map(type, values)) and len(set(map(id, values))) == len(values) > 1:
+        return Choice(scalar(index), list(values))
     first = next(value for value in values if value is not ABSENT)
     filled = [first if value is ABSENT else value for value in values]
     if all(value is first for value in filled):
         return first
-    if all(isinstance(value, NUMERIC) for value in filled):
+    if type(first) is not np.timedelta64 and all(isinstance(v, NUMERIC) for v in filled):
         if all(isinstance(value, NUMBERS) for value in filled):
             number = lookup(b, index, np.array(filled, float))
         else:

@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soga.distributions.parameters import is_missing, to_numbers
+from soga.distributions.parameters import Gap, is_missing, refuse_time, to_numbers
 from soga.graph.forms import AT_ZERO
+from soga.tracer.builder import not_finite
 from soga.tracer.python import control
 from soga.tracer.python.heap import is_record
-from soga.tracer.values import arithmetic, broadcasting, choices, conditions
-from soga.tracer.values.arrays import RandomArray, is_array, like, objects, ragged
+from soga.tracer.values import arithmetic, broadcasting, choices, conditions, dtypes, gaps
+from soga.tracer.values.arrays import RandomArray, is_array, objects, ragged
+from soga.tracer.values.methods import like, like_product
 from soga.tracer.values.symbolic import (
     ABSENT,
     MISSING,
@@ -61,6 +63,12 @@ OPERATORS: dict[Any, Callable[..., Any]] = {
 
 _BITWISE = {np.bitwise_and: np.logical_and, np.bitwise_or: np.logical_or, np.invert: np.logical_not}
 _ON_INTEGERS = {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.left_shift, np.right_shift}
+_KEEP_NAN = {
+    *conditions.REGIONS,
+    *(np.add, np.subtract, np.negative, np.positive, np.isnan, np.isinf, np.isfinite),
+    *(np.logical_and, np.logical_or, np.logical_xor, np.logical_not, np.fmax, np.fmin),
+}
+"""Any other function of a random value and a missing one is undefined."""
 
 
 @lru_cache(maxsize=512)
@@ -80,10 +88,10 @@ def operate(tracer: Tracer, function: Any, *values: Any) -> Any:
         return _on_numbers(tracer, function, values)
     if any(type(value) is Choice for value in values):
         return distribute(tracer, OPERATORS.get(function, function), *values)
-    if function is np.matmul:
-        return like(broadcasting.matmul(tracer, *map(tracer.resolved, values)), *values)
-    if any(is_array(value) for value in values):
-        return like(broadcasting.elementwise(tracer, function, *values), *values)
+    if function is np.matmul or any(is_array(value) for value in values):
+        return _on_arrays(tracer, function, tuple(map(tracer.resolved, values)))
+    if any(isinstance(value, Gap) for value in values):
+        return gaps.passed_on(function in conditions.REGIONS, values)
     if any(value is MISSING for value in values):
         return MISSING if function in (np.invert, np.logical_not) else bool(MISSING)
     values = tuple(map(tracer.resolved, values))
@@ -91,6 +99,16 @@ def operate(tracer: Tracer, function: Any, *values: Any) -> Any:
         return OPERATORS.get(function, function)(*values)
     numbers = [v if isinstance(v, Random) else float(to_numbers(v, "this operand")) for v in values]
     return operate(tracer, function, *numbers)
+
+
+def _on_arrays(tracer: Tracer, function: Any, values: tuple[Any, ...]) -> Any:
+    if function is np.matmul:
+        result = like_product(broadcasting.matmul(tracer, *values), *values)
+    else:
+        result = like(broadcasting.elementwise(tracer, function, *values), *values)
+    if type(result) is RandomArray:
+        result.kind = dtypes.of_result(tracer, function, values)
+    return result
 
 
 def _on_numbers(tracer: Tracer, function: Any, values: tuple[Any, ...]) -> Any:
@@ -101,6 +119,11 @@ def _on_numbers(tracer: Tracer, function: Any, values: tuple[Any, ...]) -> Any:
         if function is np.equal and any(map(is_missing, values)):
             return MISSING
         return OPERATORS.get(function, function)(*values)
+    for value in values:
+        if type(value) is np.timedelta64:  # NumPy counts these among its integers.
+            refuse_time(value, "this operand")
+        elif isinstance(value, float) and value != value and function not in _KEEP_NAN:
+            return gaps.undefined(not_finite(value))
     if function in conditions.REGIONS:
         left, right = values
         if function in (np.equal, np.not_equal):
@@ -126,6 +149,8 @@ def _on_numbers(tracer: Tracer, function: Any, values: tuple[Any, ...]) -> Any:
         # Arrays of data hold whole numbers as floats.
         whole = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values]
         return choices.tabulate(b, OPERATORS.get(function, function), *whole)
+    if function not in _KEEP_NAN and any(type(v) is Scalar and v.const != v.const for v in values):
+        return gaps.undefined(not_finite(np.nan))
     return arithmetic.calculate(b, function, *[conditions.as_number(b, value) for value in values])
 
 
@@ -236,7 +261,15 @@ def attribute(tracer: Tracer, target: Any, name: str) -> Any:
     if type(getter) is cached_property and is_record(target):
         return tracer.cached_attribute(target, getter)
     value = getattr(target, name)
-    return tracer.defined(value, name) if type(value) is Maybe else tracer.resolved(value)
+    return tracer.defined(value, name) if type(value) is Maybe else loaded(tracer, value)
+
+
+def loaded(tracer: Tracer, value: Any) -> Any:
+    """An attribute or an item as read. A pandas column that holds random values is random."""
+    if hasattr(type(value), "iloc") and value.ndim == 1 and value.dtype == object:
+        if has_random(items := value.tolist()):
+            return like(RandomArray(objects(items)), value)
+    return tracer.resolved(value)
 
 
 def set_attribute(tracer: Tracer, target: Any, name: str, value: Any) -> None:
