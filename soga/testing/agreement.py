@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from soga.model import Model
 from soga.posterior.posterior import Posterior
 from soga.testing.enumeration import enumerate_exact
+from soga.testing.grid import on_grid
 from soga.testing.sampler import monte_carlo
 from soga.testing.weighted import CannotJudgeError, Weighted, WeightedMarginal
 
@@ -69,6 +71,20 @@ def _compared(
     return Comparison(name, mean, true.mean(), std, true.std(), float(error))
 
 
+def _first_to_judge(
+    model: Model, args: Any, kwargs: Any, samples: int, seed: Any
+) -> tuple[Weighted, str]:
+    with suppress(CannotJudgeError):
+        return enumerate_exact(model, *args, **kwargs), "enumeration"
+    try:
+        oracle = monte_carlo(model, *args, samples=samples, seed=seed, **kwargs)
+    except CannotJudgeError:
+        with suppress(CannotJudgeError):
+            return on_grid(model, args, kwargs, samples, seed)[-1], "a grid"
+        raise
+    return oracle, f"Monte Carlo (effective sample size {oracle.effective_sample_size:,.0f})"
+
+
 def assert_agrees(
     model: Model,
     /,
@@ -78,18 +94,14 @@ def assert_agrees(
     seed: Any = 0,
     **kwargs: Any,
 ) -> None:
-    """Check `model.posterior(*args)` against enumeration, if that works, or else Monte Carlo.
+    """Check `model.posterior(*args)` against enumeration, or else Monte Carlo, or else a grid.
 
     Every mean and standard deviation must agree to `tolerance` standard deviations, beyond
-    sampling error. Raises `CannotJudgeError` if neither oracle can tell.
+    sampling error. Raises `CannotJudgeError` if no oracle can tell.
     """
     __tracebackhide__ = True
     posterior = model.posterior(*args, **kwargs)
-    try:
-        oracle, how = enumerate_exact(model, *args, **kwargs), "enumeration"
-    except CannotJudgeError:
-        oracle = monte_carlo(model, *args, samples=samples, seed=seed, **kwargs)
-        how = f"Monte Carlo (effective sample size {oracle.effective_sample_size:,.0f})"
+    oracle, how = _first_to_judge(model, args, kwargs, samples, seed)
     rows = list(compare(posterior, oracle))
     if set(posterior.names) != set(oracle.names):
         raise AssertionError(f"the results are {posterior.names}, but {how} gives {oracle.names}")

@@ -14,17 +14,17 @@ from typing import Any
 import numpy as np
 
 from soga import naming
-from soga.distributions.families import Continuous, Discrete
-from soga.errors import ZeroEvidenceError
+from soga.distributions.families import Continuous, Discrete, categorical_of
+from soga.distributions.parameters import checked_probabilities
+from soga.errors import ModelError, ZeroEvidenceError
 from soga.model import Model
 from soga.runtime import Handler, draw_shape, handling
+from soga.testing import reference
 from soga.testing.weighted import CannotJudgeError, Weighted, column
 from soga.tracer.python import source
 from soga.tracer.replay import bytecode
 
 _MAX_PATHS = 500_000
-_TAIL_DEPTH = 40.0
-"""Endless counts are followed until `exp(-this)` remains."""
 _FAINT = 1e-18
 _LONG = 50
 """A path is dropped once it has made this many choices and has a probability below `_FAINT`.
@@ -42,13 +42,14 @@ class _Paths(Handler):
         self.choices: list[list[tuple[float, float]]] = []
         """For each draw on the path, the `(outcome, probability)` to try, the present last."""
         self.position, self.probability, self.dropped = 0, 1.0, 0.0
+        self.log_weight = 0.0
 
     def advance(self) -> bool:
         while self.choices and len(self.choices[-1]) == 1:
             self.choices.pop()
         if self.choices:
             self.choices[-1].pop()
-        self.position, self.probability = 0, 1.0
+        self.position, self.probability, self.log_weight = 0, 1.0, 0.0
         return bool(self.choices)
 
     def draw(
@@ -73,16 +74,14 @@ class _Paths(Handler):
         each = np.broadcast(np.empty(shape), location, *shapes)
         return np.reshape([int(low + self._outcome(family, own)) for _, low, *own in each], shape)
 
+    def categorical(self, name: str, probabilities: Any, size: Any) -> Any:
+        columns = tuple(np.moveaxis(checked_probabilities(name, probabilities), -1, 0))
+        return self.draw(categorical_of(len(columns)), 0.0, 1.0, columns, size)
+
     def _outcome(self, family: Discrete, shapes: Any) -> float:
         if self.position == len(self.choices):
-            first, last = family.span(_TAIL_DEPTH, *shapes)
-            outcomes = np.arange(first, last + 1.0)
-            with np.errstate(all="ignore"):
-                chances = np.exp(family.log_density(outcomes, *shapes))
-            pairs = [
-                pair for pair in zip(outcomes.tolist(), chances.tolist(), strict=True) if pair[1]
-            ]
-            self.choices.append(pairs[::-1])
+            outcomes, chances = reference.outcomes(family, *map(float, shapes))
+            self.choices.append(list(zip(outcomes.tolist(), chances.tolist(), strict=True))[::-1])
         outcome, chance = self.choices[self.position][-1]
         self.position += 1
         self.probability *= chance
@@ -97,17 +96,25 @@ class _Paths(Handler):
         if not np.all(condition):
             raise _Rejected
 
+    def factor(self, log_weight: Any) -> None:
+        self.log_weight += float(np.sum(log_weight))
+        if not self.log_weight < math.inf:
+            raise ModelError(f"the log weight is {self.log_weight}", "Keep it below infinity.")
+        if self.log_weight == -math.inf:
+            raise _Rejected
+
 
 def enumerate_exact(model: Model | Callable[..., Any], /, *args: Any, **kwargs: Any) -> Weighted:
     """A discrete model's exact posterior. It runs the function as plain Python, with no tracer."""
     model = model if isinstance(model, Model) else Model(model)
     paths, outcomes, weights = _Paths(), list[dict[str, Any]](), list[float]()
-    results = _Results(model)
+    results, factors = _Results(model), list[float]()
     with handling(paths):
         for _ in range(_MAX_PATHS):
             try:
                 outcomes.append(results.of(*deepcopy((args, kwargs))))
                 weights.append(paths.probability)
+                factors.append(paths.log_weight)
             except _Rejected:
                 pass
             if not paths.advance():
@@ -116,6 +123,8 @@ def enumerate_exact(model: Model | Callable[..., Any], /, *args: Any, **kwargs: 
             raise CannotJudgeError(
                 f"this model has over {_MAX_PATHS:,} paths", "Use `soga.testing.monte_carlo`."
             )
+    top = max(factors, default=0.0)
+    weights = [w * math.exp(log - top) for w, log in zip(weights, factors, strict=True)]
     evidence = math.fsum(weights)
     if paths.dropped > 1e-12 * evidence:
         raise CannotJudgeError("this model's paths are too long to enumerate", "Use less data.")
@@ -123,7 +132,7 @@ def enumerate_exact(model: Model | Callable[..., Any], /, *args: Any, **kwargs: 
         raise ZeroEvidenceError("no path satisfies all the observations", "Check the data.")
     names = [name for name in outcomes[0] if all(name in outcome for outcome in outcomes)]
     columns = {name: column([outcome[name] for outcome in outcomes]) for name in names}
-    return Weighted(columns, np.array(weights), math.log(evidence), exact=True)
+    return Weighted(columns, np.array(weights), top + math.log(evidence), exact=True)
 
 
 class _Results:

@@ -5,20 +5,34 @@ from __future__ import annotations
 
 import ast
 import copy
+import importlib
 import io
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
-import soga
 from soga.errors import optional
+from soga.model import Model, from_source
 
 astunparse = optional("astunparse", "soga.testing.strategies", "hypothesis astunparse", "testing")
-strategies = optional(
-    "hypothesis.strategies", "soga.testing.strategies", "hypothesis astunparse", "testing"
-)
 
-_MATH = ("log", "sqrt", "sin", "cos", "tanh")
-_NUMPY = ("exp", "array", "cumsum", "where")
+_MATH = ("log", "sqrt", "sin", "cos", "tanh", "atan2", "hypot", "floor", "ceil")
+_NUMPY = ("exp", "array", "cumsum", "where", "clip", "rint", "maximum", "logaddexp", "arange")
+_SOGA = (
+    *("model", "observe", "factor", "draw", "gauss", "gm", "uniform", "flat", "beta", "laplace"),
+    *("lognormal", "exponential", "gamma", "weibull", "half_normal", "half_cauchy", "cauchy"),
+    *("student_t", "bernoulli", "categorical", "randint", "binomial", "poisson", "geometric"),
+    *("negative_binomial", "dirichlet", "multinomial", "multivariate_gauss", "lkj"),
+)
+_LIBRARIES = {"math": _MATH, "numpy": _NUMPY, "scipy": ("stats",), "soga": _SOGA}
+
+
+def names_in_scope() -> dict[str, Any]:
+    """All that a program may import."""
+    return {
+        name: getattr(importlib.import_module(module), name)
+        for module, names in _LIBRARIES.items()
+        for name in names
+    }
 
 
 class _Filler(ast.NodeTransformer):
@@ -38,22 +52,26 @@ class Writer:
 
     A hole `NAME` is filled by the method `name`, or else by one of `rules[NAME]`. Within one
     rule, holes with the same trailing digit, such as `V1`, are filled alike.
+
+    `integer(low, high)` makes every choice: hypothesis's draw, or a seeded generator's.
     """
 
     variables: Sequence[str] = ()
     rules: ClassVar[dict[str, list[Any]]]
     leaves: ClassVar[dict[str, int]]
     """For a recursive hole, how many of its first rules end the recursion."""
+    preamble: Sequence[str] = ()
+    """Definitions that go first in a program that uses them."""
     max_depth = 2
 
-    def __init__(self, draw: Any) -> None:
-        self._draw = draw
+    def __init__(self, integer: Callable[[int, int], int]) -> None:
+        self.integer = integer
         self.depths: dict[str, int] = {}
         self.defined: list[str] = []
         self.statements = 0
 
     def pick(self, options: Sequence[Any]) -> Any:
-        return options[self._draw(strategies.integers(0, len(options) - 1))]
+        return options[self.integer(0, len(options) - 1)]
 
     def filled(self, text: str) -> list[Any]:
         shared: dict[str, Any] = {}
@@ -84,7 +102,7 @@ class Writer:
 
     def block(self) -> list[ast.stmt]:
         body: list[ast.stmt] = []
-        while not body or (self.statements < 7 and self._draw(strategies.booleans())):
+        while not body or (self.statements < 7 and self.integer(0, 1)):
             self.statements += 1
             body += self.hole("STATEMENT")
         return body
@@ -92,22 +110,25 @@ class Writer:
     def results(self) -> ast.expr:
         return ast.Tuple([ast.Name(name) for name in self.defined])
 
-    def program(self, preamble: Sequence[str] = ()) -> soga.Model:
+    def body(self) -> list[ast.stmt]:
         body: list[ast.stmt] = []
-        for name in self.variables[: self._draw(strategies.integers(2, len(self.variables)))]:
+        for name in self.variables[: self.integer(2, len(self.variables))]:
             body += self.filled(f"{name} = DRAW")
             self.defined.append(name)
-        for _ in range(self._draw(strategies.integers(1, 3))):
+        for _ in range(self.integer(1, 3)):
             self.statements += 1
             body += self.hole("STATEMENT")
-        body += self.filled("return RESULTS")
+        return body + self.filled("return RESULTS")
+
+    def program(self) -> Model:
+        body = self.body()
         used = {n.id for statement in body for n in ast.walk(statement) if isinstance(n, ast.Name)}
-        for text in reversed(preamble):
+        for text in reversed(self.preamble):
             if text.removeprefix("def ").split("(")[0].split(" ")[0] in used:
                 body = self.filled(text) + body
         function: Any = ast.parse("@model\ndef program(): pass").body[0]
         function.body = body
-        return soga.from_source(_rendered(function))
+        return from_source(_rendered(function))
 
 
 class _Unparser(astunparse.Unparser):  # type: ignore[misc, name-defined]
@@ -130,7 +151,7 @@ def _rendered(function: ast.FunctionDef) -> str:
     names = {node.id for node in ast.walk(function) if isinstance(node, ast.Name)}
     imports = [
         f"from {module} import {', '.join(sorted(found))}"
-        for module, known in (("math", _MATH), ("numpy", _NUMPY), ("soga", soga.__all__))
+        for module, known in _LIBRARIES.items()
         if (found := names.intersection(known))
     ]
     text = io.StringIO()
