@@ -1,194 +1,226 @@
-"""soga beside other tools, on the same work. Each comparison checks that the answers agree."""
+"""soga beside tools that each do one kind of model, and compile nothing at run time."""
 
 import subprocess
 import sys
 import warnings
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-import soga
-from benchmarks.timing import heading, in_turn, ratio, row, shown, verdict
-from examples import catalogue, data
+from benchmarks.comparison import Contest, table
+from benchmarks.timing import moments
+from examples import data
 from examples import statistical_models as models
 
-
-def compared(name, peer, ours, theirs, at_most, tolerance):
-    """Each side gives an array of answers. `at_most` is the target for soga's share of the time."""
-    own, other = in_turn(ours, theirs)
-    np.testing.assert_array_less(np.abs(own.value - other.value), tolerance, err_msg=name)
-    share = ratio(own, other)
-
-    def times(share):
-        return f"{1 / share:.3g}x faster" if share < 1 else f"{share:.3g}x its time"
-
-    target = "none" if at_most is None else f"{times(at_most)}: {verdict(share <= at_most)}"
-    row(name, peer, shown(own.first), shown(own.median), shown(other.median), times(share), target)
+STEPS = 10_000
 
 
-def means(posterior):
-    return np.hstack(list(posterior.mean().values()))
+def reading(model, *arguments):
+    return lambda: moments(model.posterior(*arguments))
 
 
-def against_nuts():
-    import jax
-    import numpyro
-    from numpyro import distributions as d
-    from numpyro import sample
+def imports():
+    def importing(names):
+        command = [sys.executable, "-c", f"import {names}"]
+        return lambda: subprocess.run(command, check=True).returncode
 
-    def kidiq(score, iq):
-        b0, b1 = sample("b0", d.Normal(0, 1000)), sample("b1", d.Normal(0, 1000))
-        sample("y", d.Normal(b0 + b1 * iq, sample("sigma", d.HalfCauchy(2.5))), obs=score)
-
-    def eight_schools(effects, errors):
-        mu, tau = sample("mu", d.Normal(0, 5)), sample("tau", d.HalfCauchy(5))
-        theta = numpyro.deterministic("theta", mu + tau * sample("z", d.Normal().expand([8])))
-        sample("y", d.Normal(theta, errors), obs=effects)
-
-    def wells(switched, dist, arsenic):
-        b = sample("b", d.Normal(0, 5).expand([3]))
-        sample("y", d.Bernoulli(logits=b[0] + b[1] * dist / 100 + b[2] * arsenic), obs=switched)
-
-    for case, twin in zip(catalogue.STATISTICAL, (kidiq, eight_schools, wells), strict=False):
-        arrays = [np.array(column) for column in case.arguments]
-        posterior = case.model.posterior(*arrays)
-        kernel = numpyro.infer.NUTS(twin)
-        chain = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=1000, progress_bar=False)
-
-        def sampled(chain=chain, arrays=arrays, names=posterior.names):
-            chain.run(jax.random.PRNGKey(0), *arrays)
-            return np.hstack([chain.get_samples()[name].mean(axis=0) for name in names])
-
-        def ours(case=case, arrays=arrays):
-            return means(case.model.posterior(*arrays))
-
-        # A quarter of a standard deviation is about four times the error of these draws.
-        tolerance = 0.25 * np.hstack(list(posterior.std().values()))
-        compared(case.name, "NumPyro NUTS", ours, sampled, 1 / 30, tolerance)
+    return Contest(importing("soga"), lambda: importing("numpy, scipy.special"))
 
 
-def against_filters():
+class System(NamedTuple):
+    """A linear state-space model whose readings have unit noise."""
+
+    readings: np.ndarray
+    move: np.ndarray
+    see: np.ndarray
+    start: np.ndarray
+    """The covariance before the first step."""
+    step: np.ndarray
+
+
+def by_filterpy(system):
     from filterpy.kalman import KalmanFilter
-    from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-    def filtered(readings, move, see, start, step):
-        kalman = KalmanFilter(len(move), len(see))
-        kalman.F, kalman.H, kalman.P, kalman.Q = move, see, np.diag(start), np.diag(step)
-        for reading in readings:
+    def filtered():
+        kalman = KalmanFilter(len(system.move), len(system.see))
+        _, kalman.F, kalman.H, kalman.P, kalman.Q = system
+        for seen in system.readings:
             kalman.predict()
-            kalman.update(reading)
-        return kalman.x.ravel()
+            kalman.update(seen)
+        return np.array([kalman.x.ravel(), np.sqrt(kalman.P.diagonal())])
 
-    def compiled():
-        return UnobservedComponents(np.array(level), "llevel").filter([1, 1]).filtered_state[:, -1]
+    return filtered
+
+
+def by_statsmodels(system, smooth=False):
+    from statsmodels.tsa.statespace import kalman_smoother
+
+    readings, move, see, start, step = system
+
+    def run():
+        kalman = kalman_smoother.KalmanSmoother(len(see), len(move))
+        kalman.bind(readings)
+        kalman["transition"], kalman["design"], kalman["state_cov"] = move, see, step
+        kalman["selection"], kalman["obs_cov"] = np.eye(len(move)), np.eye(len(see))
+        kalman.initialize_known(np.zeros(len(move)), move @ start @ move.T + step)
+        if smooth:
+            found = kalman.smooth(
+                kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
+            )
+            return np.array([found.smoothed_state[0], np.sqrt(found.smoothed_state_cov[0, 0])])
+        found = kalman.filter()
+        variances = found.filtered_state_cov[..., -1].diagonal()
+        return np.array([found.filtered_state[:, -1], np.sqrt(variances)])
+
+    return run
+
+
+def local_level(peer, model=models.local_level):
+    level, one = data.walk(STEPS), np.eye(1)
+    system = System(np.array(level)[:, None], one, one, 0 * one, one)
+    return Contest(reading(model, level), partial(peer, system))
+
+
+def smoother():
+    return local_level(partial(by_statsmodels, smooth=True), models.smoother)
+
+
+def tracker(peer):
+    level = data.walk(STEPS)
+    track = list(zip(level, level[::-1], strict=True))
+    start, step = np.diag([100.0, 100, 1, 1]), np.diag([0, 0, 0.01, 0.01])
+    system = System(np.array(track), np.eye(4) + np.eye(4, k=2), np.eye(2, 4), start, step)
+    return Contest(reading(models.tracker, track), partial(peer, system))
+
+
+def outliers():
+    readings = data.walk(STEPS, 0.05)
+
+    def peer():
+        from filterpy.kalman import IMMEstimator, KalmanFilter
+
+        def filtered():
+            filters, chances = [KalmanFilter(1, 1), KalmanFilter(1, 1)], np.array([0.95, 0.05])
+            for kalman, variance in zip(filters, (1, 100), strict=True):
+                kalman.H, kalman.P, kalman.R = np.eye(1), np.zeros((1, 1)), variance * np.eye(1)
+            estimator = IMMEstimator(filters, chances, np.array([chances, chances]))
+            for seen in readings:
+                estimator.predict()
+                estimator.update(seen)
+            return np.array([estimator.x.ravel(), np.sqrt(estimator.P.diagonal())])
+
+        return filtered
+
+    # The peer merges to one Gaussian at each step, and is itself only this close.
+    return Contest(reading(models.outlier_filter, readings), peer, 0.1, in_deviations=True)
+
+
+def hidden_states(every):
+    readings = [y % 5 - 2 for y in data.walk(STEPS)]
 
     def ours():
-        return means(models.local_level.posterior(level))
+        if every:
+            return models.hidden_path.posterior(readings)["states"].mean()
+        posterior = models.hidden_markov.posterior(readings)
+        posterior["state"].pmf(np.arange(3))
+        return posterior.log_evidence  # All that the peer's forward pass gives.
 
-    level, one = data.walk(10_000), np.eye(1)
-    name = "local level, 10,000 steps"
-    compared(name, "filterpy", ours, lambda: filtered(level, one, one, [0.0], [1.0]), 3, 1e-7)
-    compared(name, "statsmodels, compiled", ours, compiled, None, 1e-6)
-    track = list(zip(level, level[::-1], strict=True))
-    matrices = np.eye(4) + np.eye(4, k=2), np.eye(2, 4), [100.0, 100, 1, 1], [0, 0, 0.01, 0.01]
-    compared(
-        "tracker, 4 states, 10,000 steps",
-        "filterpy",
-        lambda: means(models.tracker.posterior(track)),
-        lambda: filtered(track, *matrices),
-        3,
-        1e-7,
-    )
+    def peer():
+        from hmmlearn.hmm import GaussianHMM
+
+        chain, column = GaussianHMM(3, implementation="scaling"), np.array(readings)[:, None]
+        chain.startprob_, chain.transmat_ = np.array(models.TRANSITIONS[0]), models.TRANSITIONS
+        chain.means_, chain.covars_ = np.array(models.LEVELS, float)[:, None], np.ones((3, 1))
+        if every:
+            return lambda: chain.predict_proba(column) @ np.arange(3)
+        return lambda: chain.score(column)
+
+    return Contest(ours, peer)
 
 
-def against_least_squares():
+def least_squares():
     x, y, _ = data.design(100_000, 10)
-    compared(
-        "linear regression, 100,000 by 10",
-        "`numpy.linalg.lstsq`",
-        lambda: means(models.linear_regression.posterior(x, y)),
-        lambda: np.linalg.lstsq(x, y)[0],
-        3,
-        1e-7,
-    )
+    ours = reading(models.linear_regression, x, y)
+    return Contest(lambda: ours()[0], lambda: lambda: np.linalg.lstsq(x, y)[0], 1e-7)
 
 
-def against_variable_elimination():
-    with warnings.catch_warnings(action="ignore"):
-        from pgmpy.factors.discrete import TabularCPD
-        from pgmpy.inference import VariableElimination
-        from pgmpy.models import DiscreteBayesianNetwork
+def loop():
+    x, y, _ = data.design(100_000, 1)
+    ours, arrays = (reading(m, x[:, 0], y) for m in (models.line_as_a_loop, models.line_as_arrays))
+    return Contest(ours, lambda: arrays, 0.05, in_deviations=True)
 
+
+def one_marginal():
     nodes, seen, query = data.alarm()
-    network = DiscreteBayesianNetwork([(p, name) for name, parents, _ in nodes for p in parents])
-    network.add_nodes_from(name for name, _, _ in nodes)
-    for name, parents, table in nodes:
-        *sizes, size = np.shape(table)
-        values = np.reshape(table, (-1, size)).T
-        network.add_cpds(TabularCPD(name, size, values, parents or None, sizes or None))
-    solver = VariableElimination(network)
-    compared(
-        "alarm",
-        "pgmpy",
-        lambda: models.bayesian_network.posterior(nodes, seen, query)[query].pmf(0),
-        lambda: solver.query([query], seen, show_progress=False).values[0],
-        10,
-        1e-7,
-    )
+
+    def peer():
+        with warnings.catch_warnings(action="ignore"):
+            from pgmpy.factors.discrete import TabularCPD
+            from pgmpy.inference import VariableElimination
+            from pgmpy.models import DiscreteBayesianNetwork
+
+        network = DiscreteBayesianNetwork([(p, name) for name, ps, _ in nodes for p in ps])
+        network.add_nodes_from(name for name, _, _ in nodes)
+        for name, parents, chances in nodes:
+            *sizes, size = np.shape(chances)
+            values = np.reshape(chances, (-1, size)).T
+            network.add_cpds(TabularCPD(name, size, values, parents or None, sizes or None))
+        solver = VariableElimination(network)
+        return lambda: solver.query([query], seen, show_progress=False).values[0]
+
+    def ours():
+        return models.bayesian_network.posterior(nodes, seen, query)[query].pmf(0)
+
+    return Contest(ours, peer, 1e-7)
 
 
-def against_imports():
-    def importing(names):
-        return lambda: (
-            subprocess.run([sys.executable, "-c", f"import {names}"], check=True).returncode
-        )
+def all_marginals(size=None):
+    nodes, seen = data.sparse_network(size) if size else data.alarm()[:2]
+    states = {name: np.arange(np.shape(t)[-1]) for name, _, t in nodes if name not in seen}
 
-    peer = "numpy, scipy.special"
-    compared("`import soga`", f"`import {peer}`", importing("soga"), importing(peer), 1.3, 1)
+    def ours():
+        posterior = models.bayesian_network.posterior(nodes, seen)
+        return np.hstack([posterior[name].pmf(values) for name, values in states.items()])
 
+    def peer():
+        import pyagrum
 
-def peers():
-    heading("work", "peer", "soga, first", "soga", "peer's time", "ratio", "target")
-    against_imports()
-    against_filters()
-    against_least_squares()
-    against_variable_elimination()
-    against_nuts()
+        network = pyagrum.BayesNet()
+        for name, parents, chances in nodes:
+            network.add(name, np.shape(chances)[-1])
+            for parent in reversed(parents):  # Its tables have the last parent outermost.
+                network.addArc(parent, name)
+            network.cpt(name).fillWith(np.ravel(chances).tolist())
 
+        def propagated():
+            solver = pyagrum.LazyPropagation(network)
+            solver.setEvidence(seen)
+            solver.makeInference()
+            return np.hstack([solver.posterior(name).toarray() for name in states])
 
-def paper():
-    """The paper's tool is not run: its published times are a guide."""
-    heading("model", "tool", "order 2, first", "order 2", "speed-up", "default", "speed-up")
-    for case in catalogue.PAPER:
-        both = [case.model.options(order=order) for order in (2, "auto")]
-        second, default = in_turn(
-            *[lambda m=m, c=case: m.posterior(*c.arguments) for m in both], seconds=0.5
-        )
-        cells = [
-            "crashes",
-            shown(second.first),
-            shown(second.median),
-            "",
-            shown(default.median),
-            "",
-        ]
-        if case.tool_ms:
-            tool = case.tool_ms / 1e3
-            limits = tool / (100 if tool > 0.5 else 10), min(tool, 0.5)
-            cells[0] = shown(tool)
-            for place, timing, limit in zip((3, 5), (second, default), limits, strict=True):
-                missed = "" if timing.median <= limit else " **missed**"
-                cells[place] = f"{float(f'{tool / timing.median:.3g}'):g}x{missed}"
-        row(case.name, *cells)
+        return propagated
+
+    return Contest(ours, peer)
 
 
-def cuts():
-    @soga.model
-    def half_normal():
-        x = soga.gauss(0, 1)
-        soga.observe(x > 0)
-        return x
+CONTESTS = {
+    ("`import soga`", "`import numpy, scipy.special`"): imports,
+    ("local level, 10,000 steps", "filterpy"): partial(local_level, by_filterpy),
+    ("local level, 10,000 steps", "statsmodels"): partial(local_level, by_statsmodels),
+    ("its smoother", "statsmodels"): smoother,
+    ("tracker, 4 states, 10,000 steps", "filterpy"): partial(tracker, by_filterpy),
+    ("tracker, 4 states, 10,000 steps", "statsmodels"): partial(tracker, by_statsmodels),
+    ("filter with outliers, 10,000 steps", "filterpy's IMM estimator"): outliers,
+    ("three hidden states, 10,000 steps, filtered", "hmmlearn"): partial(hidden_states, False),
+    ("three hidden states, 10,000 steps, smoothed", "hmmlearn"): partial(hidden_states, True),
+    ("linear regression, 100,000 by 10", "`numpy.linalg.lstsq`"): least_squares,
+    ("regression as a loop, 100,000 rows", "its array form, in soga"): loop,
+    ("alarm, one marginal", "pgmpy"): one_marginal,
+    ("alarm, all marginals", "pyAgrum"): all_marginals,
+    ("sparse network of 500 nodes, all marginals", "pyAgrum"): partial(all_marginals, 500),
+}
 
-    orders = (2, 4, 8, 12)
-    timings = in_turn(*[half_normal.options(order=order).posterior for order in orders], seconds=1)
-    heading("one cut of one Gaussian", *(f"order {order}" for order in orders))
-    row("whole call", *(shown(timing.median) for timing in timings))
+
+def peers(words):
+    table(("work", "peer", "soga, first", "soga, warm", "peer, warm", "ratio"), CONTESTS, words)

@@ -15,8 +15,6 @@ class Case(NamedTuple):
     truth: dict[str, Any]
     """For each target, its true mean and standard deviation, by closed form or quadrature.
     Empty if the truth is for published data that are not at hand."""
-    tool_ms: float | None = None
-    """The time of the paper's own implementation (December 2025, two cores): a guide."""
 
     def targets(self, posterior):
         """Each target's name, marginal, true mean and true standard deviation."""
@@ -37,12 +35,12 @@ def chance(p):
     return p, (p * (1 - p)) ** 0.5
 
 
-def on_data(name, model, source, truth, tool_ms=None, first=()):
+def on_data(name, model, source, truth, first=()):
     filename = f"{source}.json" if source in ("kidiq", "wells") else "paper.json"
     columns = data.load(source)
     parameters = model.__wrapped__.__code__.co_varnames[len(first) : len(first) + len(columns)]
     arguments = (*first, *(columns[parameter] for parameter in parameters))
-    return Case(name, model, arguments, truth if data.published(filename) else {}, tool_ms)
+    return Case(name, model, arguments, truth if data.published(filename) else {})
 
 
 FLIPS = [0, 1, 0, 0, 0, 0, 0, 0, 0, 1]
@@ -58,43 +56,32 @@ TRIAL = [0, 0, 1, 0, 0], [1, 0, 1, 1, 1]
 SERIES = {"a": (-1.57639, 0.29523)}
 
 PAPER = [
-    Case("Running example", paper.running_example, (), {"x2": (1.917012, 0.569242)}, 10),
-    Case("Bernoulli", paper.coin, (FLIPS,), {"t": (0.25, 0.120096)}, 4900),
-    Case("CoinBias", paper.coin_bias, ([1, 1, 0, 1, 0],), {"t": (0.416667, 0.136735)}, 230),
-    Case("SurveyUnbias", paper.survey_unbias, ANSWERS, {"s": (0.8, 0.163299)}, 340),
-    Case("ClinicalTrial", paper.clinical_trial, TRIAL, {"effective": chance(0.754902)}, 960),
-    Case(
-        "ClickGraph",
-        paper.click_graph,
-        ([1, 1, 1, 0, 0],),
-        {"similarity": (0.614154, 0.273101)},
-        3300,
-    ),
-    Case("BayesPointMachine", paper.bayes_point_machine, POINTS, WEIGHTS, 62),
-    Case("TrueSkills", paper.true_skills, (), {"a": (104.694341, 9.297588)}, 13),
-    Case("Burglar", paper.burglar, (), {"burglary": chance(0.002993)}, 26),
-    Case("Grass", paper.grass, (), {"rain": chance(0.707928)}, 51),
-    Case("MurderMystery", paper.murder_mystery, (), {"alice": chance(0.015817)}, 7),
-    Case("NoisyOr", paper.noisy_or, (), {"e": chance(0.814419)}, 79),
-    Case("TwoCoins", paper.two_coins, (), {"first": chance(1 / 3)}, 10),
+    Case("Running example", paper.running_example, (), {"x2": (1.917012, 0.569242)}),
+    Case("Bernoulli", paper.coin, (FLIPS,), {"t": (0.25, 0.120096)}),
+    Case("CoinBias", paper.coin_bias, ([1, 1, 0, 1, 0],), {"t": (0.416667, 0.136735)}),
+    Case("SurveyUnbias", paper.survey_unbias, ANSWERS, {"s": (0.8, 0.163299)}),
+    Case("ClinicalTrial", paper.clinical_trial, TRIAL, {"effective": chance(0.754902)}),
+    Case("ClickGraph", paper.click_graph, ([1, 1, 1, 0, 0],), {"similarity": (0.614154, 0.273101)}),
+    Case("BayesPointMachine", paper.bayes_point_machine, POINTS, WEIGHTS),
+    Case("TrueSkills", paper.true_skills, (), {"a": (104.694341, 9.297588)}),
+    Case("Burglar", paper.burglar, (), {"burglary": chance(0.002993)}),
+    Case("Grass", paper.grass, (), {"rain": chance(0.707928)}),
+    Case("MurderMystery", paper.murder_mystery, (), {"alice": chance(0.015817)}),
+    Case("NoisyOr", paper.noisy_or, (), {"e": chance(0.814419)}),
+    Case("TwoCoins", paper.two_coins, (), {"first": chance(1 / 3)}),
     on_data("DigitRecognition", paper.digit_recognition, "digits", {"digit": (2.999997, 0)}),
-    on_data("Altermu", paper.altermu, "altermu", {"a": (0, 2.678884)}, 37),
-    on_data("Altermu2", paper.altermu2, "altermu", {"a": (0.15524, 5.683776)}, 56),
+    on_data("Altermu", paper.altermu, "altermu", {"a": (0, 2.678884)}),
+    on_data("Altermu2", paper.altermu2, "altermu", {"a": (0.15524, 5.683776)}),
     on_data(
-        "NormalMixtures",
-        paper.normal_mixtures,
-        "normal_mixtures",
-        {"t": (0.285714, 0.068892)},
-        100_000,
+        "NormalMixtures", paper.normal_mixtures, "normal_mixtures", {"t": (0.285714, 0.068892)}
     ),
-    Case("RadarQuery", paper.radar_query, (), {"x1": (6.333333, 1.929306)}, 6300),
-    on_data("TimeSeries", paper.time_series, "time_series", SERIES, 260),
-    on_data("TimeSeries, draws first", paper.time_series_draws_first, "time_series", SERIES, 260),
-    Case("IndianGPA", paper.indian_gpa, (4,), {"usa": (1, 0)}, 86),
-    Case("Scale", paper.scale, (), {"fake": (0, 0)}, 15),
-    # The tool's times are known for the smallest and the largest size, and interpolated between.
+    Case("RadarQuery", paper.radar_query, (), {"x1": (6.333333, 1.929306)}),
+    on_data("TimeSeries", paper.time_series, "time_series", SERIES),
+    on_data("TimeSeries, draws first", paper.time_series_draws_first, "time_series", SERIES),
+    Case("IndianGPA", paper.indian_gpa, (4,), {"usa": (1, 0)}),
+    Case("Scale", paper.scale, (), {"fake": (0, 0)}),
     *(
-        Case(f"Tracking_{n}", paper.tracking, (n,), {"obs_dist": (10, 0)}, 19 + 175 * (n - 1) / 149)
+        Case(f"Tracking_{n}", paper.tracking, (n,), {"obs_dist": (10, 0)})
         for n in (1, 5, 10, 50, 100, 150)
     ),
     *(
@@ -103,7 +90,6 @@ PAPER = [
             paper.collaborative_filtering,
             f"cf_{k}",
             {"cf": (mean, 0.158)},
-            45 + 115 * (k - 1) / 19,
             (k,),
         )
         for k, mean in CF_MEANS.items()

@@ -115,3 +115,23 @@ def games(players, count):
         [rng.choice(players, 2, replace=False) for _ in range(count)],
     )
     return [tuple(pair[np.argsort(-rng.normal(skill[pair]))].tolist()) for pair in pairs]
+
+
+def grouped(groups, rows):
+    """Each row's group, a binary predictor, and a response with an intercept for each group."""
+    rng = np.random.default_rng(0)
+    group = np.sort(np.r_[np.arange(groups), rng.integers(groups, size=rows - groups)])
+    x = rng.binomial(1, 0.2, rows)
+    return group, x, rng.normal(rng.normal(1.5, 0.35, groups)[group] - 0.7 * x, 0.75)
+
+
+def sparse_network(size):
+    """Nodes of two or three states, each with up to three recent parents. A twentieth are seen."""
+    rng, nodes = np.random.default_rng(0), []
+    states = rng.integers(2, 4, size)
+    for i in range(size):
+        recent = np.arange(max(i - 12, 0), i)
+        parents = rng.permutation(recent)[: rng.choice([1, 1, 2, 2, 3])]
+        table = rng.dirichlet(np.ones(states[i]), tuple(states[parents]))
+        nodes.append((f"n{i}", [f"n{j}" for j in parents], table.tolist()))
+    return nodes, {f"n{i}": 0 for i in range(19, size, 20)}

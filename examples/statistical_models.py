@@ -98,6 +98,31 @@ def hidden_markov(readings):
 
 
 @soga.model
+def hidden_path(readings):
+    state, states = 0, []
+    for y in readings:
+        state = categorical(TRANSITIONS[state])
+        observe(gauss(LEVELS[state], 1) == y)
+        states.append(state)
+    return states
+
+
+@soga.model
+def line_as_a_loop(xs, ys):
+    a, b, sigma = gauss(0, 10), gauss(0, 10), half_cauchy(1)
+    for x, y in zip(xs, ys, strict=True):
+        observe(gauss(a + b * x, sigma) == y)
+    return a, b, sigma
+
+
+@soga.model
+def line_as_arrays(xs, ys):
+    a, b, sigma = gauss(0, 10), gauss(0, 10), half_cauchy(1)
+    observe(gauss(a + b * xs, sigma) == ys)
+    return a, b, sigma
+
+
+@soga.model
 def linear_regression(x, y):
     w = gauss(0, 100, size=x.shape[1])
     observe(gauss(x @ w, 1) == y)
@@ -127,8 +152,11 @@ def parts_of_a_sum(count, total):
 
 
 @soga.model
-def bayesian_network(nodes, seen, query):
-    """`nodes` has each one's name, parents and table of probabilities, parents first."""
+def bayesian_network(nodes, seen, query=None):
+    """`nodes` has each one's name, parents and table of probabilities, parents first.
+
+    With no `query`, it returns every node that was not seen.
+    """
     value = {}
     for name, parents, table in nodes:
         for parent in parents:
@@ -136,4 +164,5 @@ def bayesian_network(nodes, seen, query):
         value[name] = categorical(table)
     for name, state in seen.items():
         observe(value[name] == state)
-    return {query: value[query]}
+    wanted = [query] if query else [name for name in value if name not in seen]
+    return {name: value[name] for name in wanted}
