@@ -1,5 +1,7 @@
 """The paper's benchmarks: its own numbers at order 2, and the true ones by default."""
 
+from functools import cache
+
 import pytest
 
 from examples import catalogue, data, paper_models
@@ -13,6 +15,11 @@ def case_named(name):
     if not CASES[name].truth:
         pytest.skip("the true value is for the published data: set SOGA_DATA")
     return CASES[name]
+
+
+@cache
+def by_default(name):
+    return CASES[name].model.posterior(*CASES[name].arguments)
 
 
 def at_order_two(case):
@@ -64,14 +71,15 @@ def test_discrete_models_are_exact(name, order):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_default_gives_the_true_posterior_without_a_warning(name):
-    case = CASES[name]
-    posterior = case.model.posterior(*case.arguments)
-    assert posterior.error <= 0.05
-    if case.truth:
-        mean_error, std_error = case.error(posterior)
-        assert mean_error <= 0.05
-        assert std_error <= (0.15 if name == "BayesPointMachine" else 0.05)
+def test_the_default_does_not_warn(name):
+    assert by_default(name).error <= 0.05
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_default_gives_the_true_posterior(name):
+    mean_error, std_error = case_named(name).error(by_default(name))
+    assert mean_error <= 0.05
+    assert std_error <= (0.15 if name == "BayesPointMachine" else 0.05)
 
 
 @pytest.mark.parametrize(
@@ -85,8 +93,7 @@ def test_the_default_gives_the_true_posterior_without_a_warning(name):
     ],
 )
 def test_map_finds_the_true_mode(name, mode):
-    case = case_named(name)
-    posterior, (target,) = case.model.posterior(*case.arguments), case.truth
+    (target,), posterior = case_named(name).truth, by_default(name)
     assert posterior.map()[target] == pytest.approx(mode, abs=0.02)
     assert posterior[target].mode() == pytest.approx(mode, abs=0.02)
 
