@@ -183,11 +183,14 @@ def test_a_solution_is_smooth_in_its_parameters():
         "return np.interp(x, [0, 3], [a, b])",
         "return np.modf(3 * a)[0] + math.isclose(a, b, abs_tol=0.2)",
         "return helper(a)",
+        "SETTINGS.update(power=3, level=b)\nreturn optimize.brentq(reads_settings, -9, 9, (a,))",
         "return Tank(a).depth(b)",
     ],
 )
 def test_what_cannot_be_followed_is_called_point_by_point(body):
-    assert_is_plain_python(body, x=X, helper=helper, Tank=Tank)
+    assert_is_plain_python(
+        body, x=X, helper=helper, Tank=Tank, SETTINGS=SETTINGS, reads_settings=reads_settings
+    )
 
 
 def helper(flow):
@@ -195,6 +198,13 @@ def helper(flow):
         return optimize.brentq(lambda h: h**3 + h - float(flow), -9, 9)
     except ValueError:
         return 0.0
+
+
+SETTINGS = {}
+
+
+def reads_settings(h, flow):
+    return h ** SETTINGS["power"] - SETTINGS["level"] - flow
 
 
 class Tank:
@@ -219,7 +229,7 @@ def test_a_call_that_fails_at_a_point_gives_nan_there():
     [
         ("np.linalg.inv(gauss(0, 1, size=(2, 3)))", "square matrix"),
         ("np.linalg.solve(gauss(0, 1, size=(2, 2)), [1, 2, 3])", "right-hand side"),
-        ("integrate.odeint(lambda y, t: gauss(0, 1) - y, 1, [0, 1])", "draw"),
+        ("integrate.odeint(lambda y, t: gauss(a, 1) - y, 1, [0, 1])", "draw"),
         ("integrate.odeint(lambda y, t: [a, a], 1, [0, 1])", "2 derivatives"),
         ("integrate.odeint(lambda y, t: a * y, 1, [0, 2, 1])", "in order"),
         ("integrate.odeint(lambda y, t: a * missing, a, [0, 1])", "`missing` is not defined"),

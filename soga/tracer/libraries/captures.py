@@ -6,18 +6,21 @@ That includes what their functions close over, and what their objects hold.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from enum import Enum
 from functools import lru_cache, partial
-from types import CellType, FunctionType, MethodType
+from types import CellType, CodeType, FunctionType, MethodType, SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from soga.errors import is_internal
 from soga.graph.forms import Array
 from soga.graph.nodes import Kind, kind_of
 from soga.tracer.python.frames import Closure, Context, Frame
 from soga.tracer.python.heap import Scope, attributes, is_record, write
+from soga.tracer.python.reach import ATOMS, is_library, is_users_class
 from soga.tracer.values.arrays import RandomArray, ragged
 from soga.tracer.values.batches import Inputs, Reader
 from soga.tracer.values.symbolic import Choice, Condition, Maybe, Scalar, active, scalar
@@ -27,6 +30,9 @@ if TYPE_CHECKING:
 
 Maker: TypeAlias = Callable[[list[Any], dict[int, Any]], Any]
 """Takes what each reader gives at one point, and what has been made so far for that point."""
+
+_COPIED = 10_000
+"""An array up to this size is copied for each call, since it may serve as scratch space."""
 
 
 class Captures:
@@ -56,7 +62,8 @@ class Captures:
         return lambda numbers, made: convert(numbers[place])
 
     def _new(self, value: Any, key: int) -> Maker:
-        kind, kinds = type(value), self.inputs.builder.kinds
+        kind: Any = type(value)
+        kinds = self.inputs.builder.kinds
         if kind is Scalar:
             return self._leaf(value, round if kind_of(value, kinds) is Kind.INTEGER else float)
         if kind is Condition:
@@ -70,7 +77,10 @@ class Captures:
             raise ragged("pass it on")
         if kind is np.ndarray:
             kept: Array = value.copy()
-            return lambda *point: kept.copy()
+            return lambda *point: kept.copy() if kept.size <= _COPIED else kept
+        if kind in (list, tuple) and ATOMS.issuperset(map(type, value)):
+            atoms = tuple(value)
+            return lambda *point: kind(atoms)
         if kind in (list, tuple) or (isinstance(value, tuple) and hasattr(value, "_make")):
             items, build = [*map(self.maker, value)], getattr(value, "_make", kind)
             return lambda *point: build([item(*point) for item in items])
@@ -79,14 +89,14 @@ class Captures:
         if kind is partial:
             parts = self.maker((value.func, value.args, value.keywords))
             return lambda *point: _partial(*parts(*point))
-        if kind is MethodType and is_record(value.__self__):
+        if kind is MethodType and is_users_class(value.__self__.__class__):
             pair = self.maker((value.__func__, value.__self__))
             return lambda *point: MethodType(*pair(*point))
         if kind is Closure:
             return self._closure(value, key)
         if kind is FunctionType:
             return self._function(value, key)
-        if is_record(value) or type(getattr(kind, "__call__", None)) is FunctionType:  # noqa: B004
+        if kind is SimpleNamespace or is_users_class(kind):
             return self._record(value, key)
         return lambda *point: value
 
@@ -95,9 +105,9 @@ class Captures:
         return lambda *point: {name: make(*point) for name, make in makers.items()}
 
     def _record(self, value: Any, key: int) -> Maker:
-        count, fields = len(self.readers), self._fields(attributes(value))
-        if count == len(self.readers) and not is_record(value):
+        if not is_record(value) and (isinstance(value, Enum) or not callable(value)):
             return lambda *point: value
+        fields = self._fields(attributes(value))
 
         def make(numbers: list[Any], made: dict[int, Any]) -> Any:
             made[key] = copy.copy(value)
@@ -106,53 +116,81 @@ class Captures:
 
         return make
 
-    def _function(self, function: FunctionType, key: int) -> Maker:
-        """A native function. Code without source has stand-in globals, which need a tracer."""
-        namespace = getattr(function.__globals__, "real", function.__globals__)
-        contents = {}
-        for place, cell in enumerate(function.__closure__ or ()):
+    def _surroundings(self, namespace: Any, names: Iterable[str], cells: Any) -> Maker:
+        """Makes empty globals and cells, and what fills them: they may lead back to their function.
+
+        Code without source has stand-in globals, which need the tracer that made them.
+        """
+        namespace, contents = getattr(namespace, "real", namespace), {}
+        for place, cell in enumerate(cells):
             with suppress(ValueError):
                 contents[place] = cell.cell_contents
+        used = self._fields({name: namespace[name] for name in names if name in namespace})
+        held, module = self._fields(contents), namespace.get("__name__")
+
+        def make(*point: Any) -> Any:
+            own, fresh = {"__name__": module}, tuple(CellType() for _ in cells)
+
+            def fill() -> None:
+                own.update(used(*point))
+                for place, value in held(*point).items():
+                    fresh[place].cell_contents = value
+
+            return own, fresh, fill
+
+        return make
+
+    def _function(self, function: FunctionType, key: int) -> Maker:
+        code = function.__code__
+        if is_library(code.co_filename) or is_internal(code.co_filename):
+            if not active().is_users(function):
+                return lambda *point: function
+        surroundings = self._surroundings(
+            function.__globals__, _globals_of(code), function.__closure__ or ()
+        )
         defaults = self.maker((function.__defaults__, function.__kwdefaults__))
-        held = self._fields(contents)
 
         def make(numbers: list[Any], made: dict[int, Any]) -> Any:
-            cells = tuple(CellType() for _ in function.__code__.co_freevars)
-            new = made[key] = FunctionType(function.__code__, namespace, None, None, cells)
+            namespace, cells, fill = surroundings(numbers, made)
+            new = made[key] = FunctionType(code, namespace, None, None, cells)
             new.__defaults__, new.__kwdefaults__ = defaults(numbers, made)
             vars(new).update(vars(function))
-            for place, value in held(numbers, made).items():
-                cells[place].cell_contents = value
+            fill()
             return new
 
         return make
 
     def _closure(self, closure: Closure, key: int) -> Maker:
         """A function of the interpreter's, with new frames around it."""
-        names = _names(closure.compiled.body) - set(closure.compiled.binder.co_varnames)
-        levels, frame = [], closure.home
-        while True:
-            scope = {name: value for name, value in frame.scope.items() if name in names}
-            levels.append((self._fields(scope), frame.globals, frame.cells))
-            if frame.parent is None:
-                break
-            frame = frame.parent
-        compiled, nested = closure.compiled, closure.nested
+        compiled, nested, home = closure.compiled, closure.nested, closure.home
+        names = _names(compiled.body) - set(compiled.binder.co_varnames)
+        surroundings = self._surroundings(home.globals, sorted(names), home.cells)
         defaults = self.maker((closure.bind.__defaults__, closure.bind.__kwdefaults__))
+        scopes: list[Maker] = []
+        frame: Frame | None = home
+        while frame is not None:
+            scopes.insert(0, self._fields({n: v for n, v in frame.scope.items() if n in names}))
+            frame = frame.parent
 
         def make(numbers: list[Any], made: dict[int, Any]) -> Any:
-            frames: list[Frame] = []
-            for _, namespace, cells in reversed(levels):
+            (namespace, cells, fill), frames = surroundings(numbers, made), list[Frame]()
+            for _ in scopes:
                 frames.append(
                     Frame(active(), Scope(), frames[-1] if frames else None, namespace, cells)
                 )
             positional, keywords = defaults(numbers, made)
             made[key] = Closure(compiled, frames[-1], positional, keywords, nested)
-            for own, (fields, *_) in zip(frames, reversed(levels), strict=True):
-                own.scope.update(fields(numbers, made))
+            for own, scope in zip(frames, scopes, strict=True):
+                own.scope.update(scope(numbers, made))
+            fill()
             return made[key]
 
         return make
+
+
+def _globals_of(code: CodeType) -> list[str]:
+    inner = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+    return [*code.co_names, *(name for part in inner for name in _globals_of(part))]
 
 
 def _partial(function: Any, args: Any, keywords: Any) -> Any:

@@ -61,9 +61,11 @@ def intercept(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) 
 
 def _intercept(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     name, b = getattr(function, "__name__", ""), tracer.builder
-    if name not in ("odeint", "solve_ivp") or not b.kinds or b.literal:
+    if name not in ("odeint", "solve_ivp") or b.literal:
         return NotImplemented
     if not str(function.__module__).startswith("scipy.integrate"):
+        return NotImplemented
+    if not pointwise.reads_random(tracer, args, kwargs):
         return NotImplemented
     given = inspect.signature(function).bind(*args, **kwargs).arguments
     given = {

@@ -40,6 +40,9 @@ _FOLLOWED = frozenset({*sys.stdlib_module_names, "numpy", "pandas", "soga", "Non
 """The tracer has its own ways with these libraries."""
 
 _attempted: ContextVar[Any] = ContextVar("soga_attempted", default=None)
+"""The function that is being followed, with calling it point by point in reserve."""
+_running = ContextVar("soga_running", default=False)
+"""Whether this is inside a call at one point, where nothing is random."""
 
 
 @contextmanager
@@ -58,7 +61,7 @@ def intercept(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) 
     """The value of another library's function of callbacks or random arrays: followed if that
     can be done, and else called point by point. `NotImplemented` for any other call."""
     module = str(getattr(function, "__module__", None))
-    if module.partition(".")[0] in _FOLLOWED or not tracer.builder.kinds:
+    if module.partition(".")[0] in _FOLLOWED or _running.get():
         return NotImplemented
     if _attempted.get() is function or isinstance(function, np.ufunc):
         return NotImplemented
@@ -93,6 +96,15 @@ def instead_of(error: Exception, tracer: Tracer, function: Any, args: Any, kwarg
         return prepared.emit(tracer)
     except ModelError as problem:
         raise problem if problem.__cause__ is None else error from None
+
+
+def reads_random(tracer: Tracer, args: Any, kwargs: Any) -> bool:
+    """Whether some arguments are random, or are functions that read a random value."""
+    if _running.get():
+        return False
+    captures = Captures(tracer)
+    captures.maker((tuple(args), kwargs))
+    return bool(captures.inputs.forms)
 
 
 def call(tracer: Tracer, function: Any, args: Any, kwargs: Any) -> Any:
@@ -174,10 +186,14 @@ class _Call:
 @contextmanager
 def _strictly() -> Iterator[None]:
     """A solver that warns has not found the answer, so that counts as failing."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("error", RuntimeWarning)
-        warnings.simplefilter("error", UserWarning)
-        yield
+    token = _running.set(True)
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", RuntimeWarning)
+            warnings.simplefilter("error", UserWarning)
+            yield
+    finally:
+        _running.reset(token)
 
 
 def _draws(graph: Graph, forms: list[Form]) -> int:
