@@ -10,7 +10,7 @@ from soga.graph.forms import evaluate
 from soga.inference.driver import traced
 from soga.options import Options
 from soga.tracer.request import Request
-from tests.support import exactly, program
+from tests.support import exactly, only, program
 
 RNG = np.random.default_rng(0)
 N, GROUPS = 400, 50
@@ -123,6 +123,9 @@ def test_an_affine_mean_is_one_observation_with_no_node_for_a_row(mean):
             "bernoulli(special.expit(t[:8, None] * (a - B[:8, :1]))) == k.reshape(8, 50)",
             "special.log_expit((2 * k.reshape(8, 50) - 1) * t[:8, None] * (a - B[:8, :1]))",
         ),
+        ("exponential(np.exp(X @ b)) > x", "-x * np.exp(X @ b)"),
+        ("gauss(m, t[g]) < y", "stats.norm.logcdf(y, m, t[g])"),
+        ("(laplace(X @ b, s) < 0) == k", "stats.laplace.logcdf((1 - 2 * k) * (X @ b), 0, s)"),
         ("gauss(X @ b, s) > y", "stats.norm.logsf(y, X @ b, s)"),
         ("0 >= gauss(a[g], x)", "stats.norm.logcdf(0, a[g], x)"),
         ("(gauss(X @ b, 1) > 0) == k", "stats.bernoulli.logpmf(k, special.ndtr(X @ b))"),
@@ -156,6 +159,18 @@ def test_draws_that_are_read_after_an_inequality_are_truncated():
     post = program("z = gauss(0, 1, size=30)\nobserve(z > 0)\nreturn z[3]").posterior()
     assert post[post.names[0]].mean() == pytest.approx(np.sqrt(2 / np.pi), abs=0.01)
     assert post.log_evidence == pytest.approx(30 * np.log(0.5), abs=0.01)
+
+
+def test_a_bound_on_other_draws_holds_for_them_when_they_are_read():
+    post = program("z = exponential(2, size=30)\nobserve(z > 0.1)\nreturn z[3]").posterior()
+    assert only(post).mean() == pytest.approx(0.1 + 1 / 2, abs=0.025)
+    assert post.log_evidence == pytest.approx(-30 * 2 * 0.1, abs=0.3)
+
+
+@pytest.mark.parametrize("draws", ["gauss(m * np.exp(j * x), 1)", "gauss(m, 1 + j * x)"])
+def test_a_gaussian_that_bends_with_a_discrete_value_stays_exact(draws):
+    body = f"m, j = gauss(0, 1), bernoulli(0.5)\nobserve({draws} == y)\nreturn m"
+    assert program(body, x=DATA["x"][:40], y=DATA["y"][:40]).posterior().exact
 
 
 def test_a_slice_of_a_large_array_shares_its_items():

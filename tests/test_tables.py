@@ -37,6 +37,8 @@ def test_columns_of_any_library_are_data_and_a_missing_row_is_skipped(mean, orde
 def test_a_polars_frame_is_a_matrix():
     frame = pytest.importorskip("polars").DataFrame({"u": [1, 2], "v": [3.0, 4.0]})
     assert mean_of("return frame @ gauss([1, 10], 1)", frame=frame) == exactly([31, 42])
+    with pytest.raises(soga.ModelError, match="Keep them in an array"):
+        mean_of("return frame.with_columns(mu=gauss(0, 1) * frame['u'])", frame=frame)
 
 
 OBSERVATIONS = [

@@ -31,6 +31,8 @@ def intercept(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) 
     if hasattr(type(owner), "iloc"):
         rule = _METHODS.get(getattr(function, "__name__", ""))
         return NotImplemented if rule is None else rule(tracer, owner, args, kwargs)
+    if type(owner).__module__.partition(".")[0] in ("polars", "pyarrow"):
+        _refuse_random_columns(function, [*args, *kwargs.values()])
     if RandomArray not in map(type, args):
         return NotImplemented
     if _is_among(function, (*_REDUCTIONS, *_RUNNING, *_POSITIONS)) and axes_of(args[0]):
@@ -46,6 +48,15 @@ def intercept(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) 
         total = broadcasting.sum_along(tracer, args[0], (*args, kwargs.get("axis"))[1])
         return NotImplemented if total is None else total
     return NotImplemented
+
+
+def _refuse_random_columns(function: Any, values: list[Any]) -> None:
+    if any(isinstance(value, RandomArray | dict) and has_random(value) for value in values):
+        raise ModelError(
+            f"`{function.__name__}` would put random values in a table that cannot hold them",
+            'Keep them in an array, as in `mu = b * table["x"]`. For a draw for each group, '
+            'write `a = gauss(0, 1, labels=table["group"])` and `a[table["group"]]`.',
+        )
 
 
 def _is_among(function: Any, functions: tuple[Any, ...]) -> bool:

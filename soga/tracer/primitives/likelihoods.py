@@ -3,39 +3,41 @@
 from __future__ import annotations
 
 import math
-from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soga.distributions.families import GAUSS, Continuous, Discrete
+from soga.distributions.families import BERNOULLI, GAUSS, Continuous, Discrete
 from soga.graph.forms import (
     ABOVE_ZERO,
     AT_ZERO,
     ZERO,
-    Argument,
     Array,
     Call,
-    Expression,
     Form,
 )
-from soga.graph.nodes import NO_OUTPUT, Kind, Observe, Select, Weigh, kind_of
+from soga.graph.nodes import NO_OUTPUT, Kind, Observe, Weigh
 from soga.tracer.builder import ONE
 from soga.tracer.primitives.draws import Drawn
-from soga.tracer.values import affine, arithmetic, conditions
+from soga.tracer.primitives.row_parameters import (
+    RowParameters,
+    has_own_causes,
+    is_lazy,
+    is_never_zero,
+    variables_in,
+)
+from soga.tracer.values import affine, conditions
 from soga.tracer.values.affine import flat, form_of, is_large
 from soga.tracer.values.arrays import (
     Mapped,
     Rows,
     bounds_of,
     each,
-    entries,
-    finite_rows,
     is_data,
-    objects,
 )
-from soga.tracer.values.broadcasting import has_gaps, is_smooth
-from soga.tracer.values.gaps import missing_predictor
+from soga.tracer.values.broadcasting import has_gaps
 from soga.tracer.values.symbolic import Scalar
 
 if TYPE_CHECKING:
@@ -57,7 +59,7 @@ def observe_draws(tracer: Tracer, comparison: Mapped) -> bool:
     if comparison.function is not np.equal:
         return False
     for side, other in (comparison.operands, comparison.operands[::-1]):
-        if _is_lazy(side) and side.function in _SIGNS and side.shape == comparison.shape:
+        if is_lazy(side) and side.function in _SIGNS and side.shape == comparison.shape:
             return is_data(other) and _observe_signs(tracer, side, other)
     shape, sides = comparison.shape, [comparison.operands[::-1], comparison.operands]
     found = [(*f, pair[1]) for pair in sides if (f := _solved(tracer, shape, *pair))]
@@ -68,10 +70,6 @@ def observe_draws(tracer: Tracer, comparison: Mapped) -> bool:
         if missing is not None and _observe_values(tracer, draws, value, factor, missing):
             return True
     return False
-
-
-def _is_lazy(value: Any) -> bool:
-    return type(value) is Mapped and value.done is None
 
 
 def _is_free(tracer: Tracer, value: Any, shape: tuple[int, ...]) -> bool:
@@ -89,6 +87,14 @@ def _minus(shape: tuple[int, ...], left: Any, right: Any) -> Any:
     )
 
 
+def _times(shape: tuple[int, ...], left: Any, right: Any) -> Any:
+    if is_data(left) and is_data(right):
+        return left * right
+    return (
+        right if is_data(left) and np.all(left == 1) else Mapped(shape, np.multiply, (left, right))
+    )
+
+
 def _solved(tracer: Tracer, shape: tuple[int, ...], side: Any, other: Any) -> Any:
     """`side == other` as `factor * draws == value`. Gives `(draws, value, factor)`, or `None`."""
     large = is_large(tracer, shape)
@@ -96,7 +102,7 @@ def _solved(tracer: Tracer, shape: tuple[int, ...], side: Any, other: Any) -> An
         return None
     if _is_free(tracer, side, shape):
         return side, other, 1.0
-    if not _is_lazy(side) or side.function not in (np.add, np.multiply):
+    if not is_lazy(side) or side.function not in (np.add, np.multiply):
         return None
     for inner, rest in (side.operands[::-1], side.operands):
         if side.function is np.add and (large or type(inner) is Drawn):
@@ -123,25 +129,17 @@ def _observe_values(tracer: Tracer, draws: Drawn, value: Any, factor: Any, missi
     location, scale, *shapes = draws.operands
     scaled = not is_data(factor) or np.ndim(factor) > 0 or factor != 1
     if scaled:
-        unit = is_data(scale) and np.all(scale == 1)
-        both = is_data(scale) and is_data(factor)
-        scale = (
-            factor
-            if unit
-            else scale * factor
-            if both
-            else Mapped(shape, np.multiply, (scale, factor))
-        )
+        scale = _times(shape, scale, factor)
     if scaled and missing.any():
         return False  # The draws of the missing rows could not be told from the others.
-    rows = _Rows(tracer, shape, missing, (value, *draws.operands))
+    rows = RowParameters(tracer, shape, missing, (value, *draws.operands))
     if is_data(value) and np.isinf(value).any():
         return False
-    noisy = family is GAUSS and (is_data(scale) or type(scale) is Scalar)
-    if not _is_never_zero(tracer, scale) and not (noisy and type(scale) is Scalar):
-        if rows.general or is_data(scale):
+    noise = _noise(tracer, scale, shape) if family is GAUSS else None
+    if not (noise and noise[0].terms) and (rows.general or is_data(scale)):
+        if not is_never_zero(tracer, scale):
             return False
-    if family is GAUSS and not (noisy or rows.general):
+    if family is GAUSS and noise is None and (not rows.general or _reads_discrete(tracer, scale)):
         return False
     fixed = None
     if rows.general and _stays_curved(tracer, family, shape, value, location):
@@ -155,17 +153,15 @@ def _observe_values(tracer: Tracer, draws: Drawn, value: Any, factor: Any, missi
         form = first.plus(second, -1.0)
         if isinstance(family, Discrete) and not b.graph.is_discrete(form):
             return False
-        residual = Rows(shape, form) if form.terms or noisy else form.const.reshape(shape)
+        residual = Rows(shape, form) if form.terms or noise else form.const.reshape(shape)
     labels: tuple[Any, ...]
-    if noisy and fixed is not None:
-        spread = rows.data(flat(1.0 if type(scale) is Scalar else scale, shape).reshape(shape))
-        forms = rows.form(residual.form), scale if type(scale) is Scalar else ONE
-        labels = Observe, forms, AT_ZERO, spread
+    if noise and fixed is not None:
+        labels = Observe, (rows.form(residual.form), noise[0]), AT_ZERO, rows.data(noise[1])
     else:
         parameters = [rows.parameter(p) for p in (residual, scale, *shapes)]
         if any(parameter is None for parameter in parameters):
             return False
-        if rows.general and any(_has_own_causes(tracer, form) for form in rows.forms):
+        if rows.general and any(has_own_causes(tracer, form) for form in rows.forms):
             return False
         counts = np.ones(int((~missing).sum()))
         labels = Weigh, tuple(rows.forms), family, tuple(parameters), counts
@@ -196,12 +192,13 @@ def _stays_curved(tracer: Tracer, family: Any, shape: tuple[int, ...], *sides: A
         return False
     if family is not GAUSS or math.prod(shape) >= _MAX_PRODUCT_ROWS:
         return True
-    return sum(_linear_unknowns(tracer, side) for side in sides) <= _FEW_LINEAR
+    few = sum(_linear_unknowns(tracer, side) for side in sides) <= _FEW_LINEAR
+    return few and not _reads_discrete(tracer, *sides)
 
 
 def _linear_unknowns(tracer: Tracer, value: Any) -> int:
     """About how many unknowns on the whole line an operand is linear in, given the others."""
-    if _is_lazy(value):
+    if is_lazy(value):
         operands = value.operands[: 1 if value.function is np.divide else None]
         linear = value.function in affine.LINEAR
         return sum(_linear_unknowns(tracer, operand) for operand in operands) if linear else 0
@@ -209,187 +206,95 @@ def _linear_unknowns(tracer: Tracer, value: Any) -> int:
         return 0
     if type(value) is Drawn and value.done is None:
         return math.prod(value.shape) if value.family is GAUSS else 0
-    forms = [value.form] if isinstance(value, Rows) else objects(value).ravel().tolist()
-    variables = {variable for form in forms for variable in getattr(form, "terms", ())}
-    return sum(variable not in tracer.builder.graph.bounds for variable in variables)
+    return len(variables_in(value) - tracer.builder.graph.bounds.keys())
 
 
-def _is_never_zero(tracer: Tracer, value: Any) -> bool:
-    """Whether a scale is zero with probability zero in every row, so that it gives a density."""
-    b = tracer.builder
-    if is_data(value):
-        return bool(np.all(value))
-    if type(value) is Scalar:
-        return kind_of(value, b.kinds) is Kind.DENSITY or b.bounds(value)[0] > 0
-    if _is_lazy(value):
-        inner = (_is_never_zero(tracer, operand) for operand in value.operands)
-        if value.function in (np.exp, np.exp2) or bounds_of(value)[0] > 0:
-            return True
-        if value.function is np.add:
-            return all(bounds_of(operand)[0] >= 0 for operand in value.operands) and any(inner)
-        if value.function in (np.multiply, np.divide, np.sqrt, np.square, np.reciprocal):
-            return all(inner)
-        if value.function is np.power:
-            return next(inner)
-        return (
-            isinstance(value.function, np.ufunc)
-            and is_smooth(value.function)
-            and any(
-                not is_data(operand) and _has_density(tracer, operand) for operand in value.operands
-            )
-        )
-    return _has_density(tracer, value) or bounds_of(value)[0] > 0
-
-
-def _has_density(tracer: Tracer, value: Any) -> bool:
-    """Whether each item is continuous, or else a number that is not zero."""
+def _reads_discrete(tracer: Tracer, *values: Any) -> bool:
+    """Given such variables a Gaussian may be exact, which a node that hides them would lose."""
     kinds = tracer.builder.kinds
-    if isinstance(value, Rows):
-        rows, variables, coefficients = entries(value.form)
-        dense = [v for v in value.form.terms if kinds[v] >= Kind.DENSITY]
-        used, size = coefficients != 0, len(value.form.const)
-        continuous = np.bincount(rows[used & np.isin(variables, dense)], minlength=size) > 0
-        fixed = np.bincount(rows[used], minlength=size) == 0
-        return bool((continuous | (fixed & (value.form.const != 0))).all())
-    if _is_lazy(value):
-        return False
-    items = objects(value).ravel().tolist()
-    return all(
-        kind_of(i, kinds) is Kind.DENSITY if type(i) is Scalar else is_data(i) and i != 0
-        for i in items
-    )
+    return any(kinds[v] <= Kind.DISCRETE for value in values for v in variables_in(value))
+
+
+def _noise(tracer: Tracer, scale: Any, shape: tuple[int, ...]) -> tuple[Form, Array] | None:
+    """A scale as one scalar times data, if it is that."""
+    if is_data(scale):
+        return ONE, np.broadcast_to(scale, shape)
+    if type(scale) is Scalar:
+        return scale, np.ones(shape)
+    if isinstance(scale, Rows) and is_large(tracer, shape) and len(scale.form.terms) == 1:
+        ((variable, coefficient),) = scale.form.terms.items()
+        spread = np.broadcast_to(
+            flat(coefficient, (len(scale.form.const),)).reshape(scale.shape), shape
+        )
+        if not np.nan_to_num(scale.form.const).any() and not (spread <= 0).any():
+            return Form({variable: 1.0}), spread
+    return None
+
+
+@lru_cache(maxsize=256)
+def _tail(family: Continuous) -> Callable[..., Any]:
+    """The probability that `scale * family(*shapes)` is above a value, or with `side < 0` below."""
+
+    def tail(side: Any, value: Any, scale: Any, *shapes: Any) -> Any:
+        x, valid = np.clip(value / scale, *family.support), family.clipped(shapes)
+        if not np.ndim(side):
+            return (family.sf if side > 0 else family.cdf)(x, *valid)
+        return np.where(side > 0, family.sf(x, *valid), family.cdf(x, *valid))
+
+    return tail
 
 
 def _observe_signs(tracer: Tracer, comparison: Mapped, holds: Any) -> bool:
-    """Observe `(gauss(...) > bound) == holds`, or another inequality, as one node."""
+    """Observe `(draws > bound) == holds`, or another inequality, as one node."""
     b, shape = tracer.builder, comparison.shape
     if not is_large(tracer, shape) or b.path.journal is not None:
         return False
     (draws, bound), sign = comparison.operands, _SIGNS[comparison.function]
     if not _is_free(tracer, draws, shape):
         draws, bound, sign = bound, draws, -sign
-    if not _is_free(tracer, draws, shape) or draws.family is not GAUSS:
+    if not _is_free(tracer, draws, shape) or (missing := _missing(bound, shape)) is None:
         return False
-    location, scale = draws.operands
+    family, (location, scale, *shapes) = draws.family, draws.operands
+    if not isinstance(family, Continuous) or family.improper or not is_never_zero(tracer, scale):
+        return False
     holds = flat(holds, shape)
-    if (missing := _missing(bound, shape)) is None:
-        return False
     missing = missing | np.isnan(holds)
     if not np.isin(holds[~missing], (0, 1)).all() or (is_data(bound) and np.isinf(bound).any()):
         return False
-    if not (is_data(scale) or type(scale) is Scalar) or not _is_never_zero(tracer, scale):
+    sides, rows = sign * (2 * holds - 1), RowParameters(tracer, shape, missing, ())
+    place = b.site, b.path.guard, NO_OUTPUT
+    node: Observe | Weigh
+    if family is GAUSS and (noise := _noise(tracer, scale, shape)):
+        centre, edge = form_of(tracer, location, shape), form_of(tracer, bound, shape)
+        if centre is None or edge is None:
+            return False
+        form = rows.form(centre.plus(edge, -1.0).scaled(sides))
+        node = Observe(*place, (form, noise[0]), ABOVE_ZERO, rows.data(noise[1]))
+    else:
+        side = sign if holds.all() else sides.reshape(shape)
+        operands = side, _minus(shape, bound, location), scale, *shapes
+        arguments = [a for a in map(rows.parameter, operands) if a is not None]
+        if len(arguments) < len(operands) or any(has_own_causes(tracer, f) for f in rows.forms):
+            return False
+        parameters = 1.0, 1.0, Call(_tail(family), tuple(arguments))
+        node = Weigh(*place, tuple(rows.forms), BERNOULLI, parameters, np.ones((~missing).sum()))
+    if not _is_free(tracer, draws, shape):
         return False
-    centre, edge = form_of(tracer, location, shape), form_of(tracer, bound, shape)
-    if centre is None or edge is None or not _is_free(tracer, draws, shape):
-        return False
-    rows = _Rows(tracer, shape, missing, ())
-    form = rows.form(centre.plus(edge, -1.0).scaled(sign * (2 * holds - 1)))
-    spread = rows.data(flat(1.0 if type(scale) is Scalar else scale, shape).reshape(shape))
-    forms = form, scale if type(scale) is Scalar else ONE
-    node = Observe(b.site, b.path.guard, NO_OUTPUT, forms, ABOVE_ZERO, spread)
     if not missing.all():
         b.emit(node)
     tracer.skipped(int(missing.sum()))
 
     def item_by_item() -> Array:
-        """The draws are read after all, so the node's own noise cannot stand for them."""
-        node.forms, node.spread = (ONE, ZERO), 1.0
+        """The draws are read after all, so the node cannot stand for them. It is made void."""
+        if isinstance(node, Observe):
+            node.forms, node.spread = (ONE, ZERO), 1.0
+        else:
+            node.forms, node.parameters, node.counts = (), (1.0, 1.0, 1.0), np.ones(1)
         items = draws.compute()
         gaps = each(partial(tracer.operate, np.subtract), shape, items, bound).ravel()
-        for gap, wanted in zip(gaps[~missing], holds[~missing].tolist(), strict=True):
-            signed = conditions.as_form(b, gap * (sign * (2 * wanted - 1)))
-            b.emit(Observe(node.site, node.guard, NO_OUTPUT, (signed, ZERO), ABOVE_ZERO))
+        for gap, wanted in zip(gaps[~missing], sides[~missing].tolist(), strict=True):
+            b.emit(Observe(*place, (conditions.as_form(b, gap * wanted), ZERO), ABOVE_ZERO))
         return np.asarray(items)
 
     draws.instead = item_by_item
     return True
-
-
-class _Rows:
-    """The parameters of one node, in the rows whose outcome is there."""
-
-    def __init__(
-        self, tracer: Tracer, shape: tuple[int, ...], missing: Array, operands: tuple[Any, ...]
-    ) -> None:
-        self.tracer, self.shape, self.present = tracer, shape, ~missing
-        self.index = self.present if missing.any() else slice(None)
-        self.general = is_large(tracer, shape) or bool(
-            missing.any() and any(map(has_gaps, operands[1:]))
-        )
-        """Whether a parameter may read several forms, and use functions with a limited domain."""
-        self.forms: list[Form] = []
-        self._places: dict[int, tuple[Any, int]] = {}
-
-    def _check(self, finite: Array) -> None:
-        wrong = np.flatnonzero(~finite & self.present)
-        if len(wrong):
-            raise missing_predictor(wrong, self.shape)
-
-    def data(self, values: Any) -> Any:
-        numbers = flat(values, self.shape)
-        self._check(np.isfinite(numbers))
-        return numbers[self.index] if np.ndim(values) else float(values)
-
-    def form(self, form: Form) -> Form:
-        self._check(finite_rows(form))
-        return form.rows(self.index)
-
-    def parameter(self, value: Any) -> Expression | None:
-        """An operand as an expression over `forms`, which grow as needed."""
-        if not self.general:
-            self._places = {}
-        return self._expression(value)
-
-    def _expression(self, value: Any) -> Expression | None:
-        if is_data(value):
-            return cast("Expression", self.data(value))
-        whole = is_large(self.tracer, self.shape) and affine.is_affine(value)
-        if _is_lazy(value) and not whole and self._is_total(value):
-            arguments = [self._expression(operand) for operand in value.operands]
-            known = tuple(argument for argument in arguments if argument is not None)
-            return Call(value.function, known) if len(known) == len(arguments) else None
-        if id(value) not in self._places:
-            if type(value) is Scalar:
-                form: Form | None = value
-            elif self.general:
-                form = form_of(self.tracer, value, self.shape)
-            else:
-                form = affine.existing(self.tracer, value, self.shape)
-            if form is None or (self._places and not self.general):
-                return None
-            self._places[id(value)] = value, len(self.forms)
-            self.forms.append(self.form(form) if form.is_array else form)
-        return Argument(self._places[id(value)][1], bounds_of(value))
-
-    def _is_total(self, recipe: Mapped) -> bool:
-        """Whether a recipe is a continuous function that needs no check of its domain."""
-        function, operands = recipe.function, recipe.operands
-        if not is_smooth(function):
-            return self.general and function in (np.maximum, np.minimum, np.absolute)
-        if not self.general:
-            if function is np.divide:
-                return bounds_of(operands[1])[0] > 0
-            if function in (*affine.LINEAR, np.square) or hasattr(function, "bounds"):
-                return True
-            return len(operands) == 1 and function not in (np.reciprocal, *arithmetic.DOMAINS)
-        if function in (np.divide, np.reciprocal):
-            return _is_never_zero(self.tracer, operands[-1])
-        if function is np.power:
-            base, exponent = operands
-            whole = is_data(exponent) and not bool(np.any(np.nan_to_num(exponent) % 1))
-            finite = bounds_of(exponent)[0] >= 0 or _is_never_zero(self.tracer, base)
-            return finite and (whole or bounds_of(base)[0] >= 0)
-        if function not in arithmetic.DOMAINS:
-            return True
-        region, (low, high) = arithmetic.DOMAINS[function].region, bounds_of(operands[0])
-        if low == region.low and not region.has_low:
-            return low == 0 and high <= region.high and _is_never_zero(self.tracer, operands[0])
-        return region.low <= low and high <= region.high
-
-
-def _has_own_causes(tracer: Tracer, form: Form) -> bool:
-    """Whether many rows of a form have a discrete cause of their own, as in a mixture. Such a row
-    is better observed alone, so that its cause can be summed out at once."""
-    b = tracer.builder
-    causes = (b.kinds[v] < Kind.DENSITY or type(b.definitions.get(v)) is Select for v in form.terms)
-    return form.is_array and 2 * sum(causes) >= len(form.const)

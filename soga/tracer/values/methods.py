@@ -106,7 +106,7 @@ class ArrayMethods(Random):
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return dtypes.DTYPES[dtypes.inferred(active(), self) or "i"]
+        return dtypes.DTYPES[dtypes.inferred(active(), self) or "f"]
 
     @property
     def T(self) -> Any:
