@@ -215,15 +215,17 @@ class _Slope:
             terms = {v: c for v, c in form.terms.items() if v in own}
             return Form(terms | {-1 - inputs.place(Form(outside, form.const)): 1.0})
 
-        self.nodes = [
+        nodes = [
             changed(
                 node, guard=node.guard and local(node.guard), forms=tuple(map(local, node.forms))
             )
             for node in nodes
         ]
-        self.slopes = [local(form.scaled(self.direction)) for form in slopes]
+        slopes = [local(form.scaled(self.direction)) for form in slopes]
         self.parameters = len(inputs.forms)
-        forms = [*self.slopes, *(form for node in self.nodes for form in node.forms)]
+        self._run = evaluation.compiled(nodes, slopes)
+        self._checks = [node for node in nodes if type(node) is Require]
+        forms = [*slopes, *(form for node in nodes for form in node.forms)]
         self.operations = len(nodes) + sum(len(form.terms) for form in forms)
 
     def _traced(
@@ -258,17 +260,15 @@ class _Slope:
         return taken, slopes
 
     def __call__(self, times: Array, states: Array, parameters: Array) -> Array:
-        values = dict(zip(range(-1, -1 - len(parameters), -1), parameters, strict=True))
-        values.update(zip(self.state, states, strict=True))
-        values[self.time], slopes, wrong = times, np.empty(states.shape), None
-        for node in self.nodes:
-            if type(node) is not Require:
-                evaluation.run(node, values)
-                continue
-            fails = np.logical_not(node.region.holds(evaluation.value_of(node.forms[0], values)))
+        values, slopes = {self.time: times}, np.empty(states.shape)
+        for i, variable in enumerate(self.state):
+            values[variable] = states[i]
+        for i in range(self.parameters):
+            values[-1 - i] = parameters[i]
+        self._run(values, slopes)
+        for node in self._checks:
+            holds = node.region.holds(evaluation.value_of(node.forms[0], values))
             if node.guard is not None:
-                fails = fails & (evaluation.value_of(node.guard, values) != 0)
-            wrong = fails if wrong is None else wrong | fails
-        for i, form in enumerate(self.slopes):
-            slopes[i] = evaluation.value_of(form, values)
-        return slopes if wrong is None else np.where(wrong, np.nan, slopes)
+                holds = holds | (evaluation.value_of(node.guard, values) == 0)
+            slopes = np.where(holds, slopes, np.nan)
+        return slopes

@@ -19,8 +19,8 @@ from soga.graph.forms import INF, Array
 Slope: TypeAlias = Callable[[Array, Array, Array], Array]
 """`slope(times, states, parameters)`."""
 
-RELATIVE_ERROR = 1e-7
-"""Of one step. The error estimates are cautious, so solutions are smooth to about 1e-8."""
+RELATIVE_ERROR = 3e-7
+"""Of one step. That leaves whole solutions right, and smooth, to about one part in a million."""
 _ABSOLUTE_ERROR = 1e-10
 """Of one step, in units of the largest initial value, or of 1 if that is less."""
 _MAX_STEPS = 5000
@@ -82,7 +82,7 @@ def solve(slope: Slope, times: Array, start: Array, parameters: Array, accuracy:
     now = np.full(count, times[0])
     slopes = slope(now, start, parameters)
     rates = np.abs(slopes).max(axis=0) / np.where(largest > 0, largest, INF)
-    steps = np.minimum(0.1 / rates, (times[-1] - times[0]) / 100)
+    steps = np.minimum(0.3 / rates, (times[-1] - times[0]) / 20)
     counters = np.ones(count, np.intp), np.zeros(count, np.intp)
     floors = np.minimum(floors, accuracy.absolute)
     points = _Points(np.arange(count), parameters, floors, now, start, slopes, steps, *counters)
@@ -112,8 +112,9 @@ def _advance(
         turns += 1
         goals = times[points.outputs]
         wanted = np.minimum(points.steps, accuracy.max_step)
-        arrives = points.times + 1.05 * wanted >= goals
-        steps = np.where(arrives, goals - points.times, wanted)
+        left = goals - points.times
+        counts = np.maximum(np.ceil(left / wanted - 0.05), 1.0)
+        arrives, steps = counts == 1, left / counts
         step = method(slope, points, steps, accuracy.relative)
         errors = np.where(np.isfinite(step.states + step.slopes).all(axis=0), step.errors, INF)
         good = errors <= 1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -62,6 +62,33 @@ def run(node: Node, values: Values) -> None:
         active = value_of(node.guard, values) != 0
         results = [np.where(active, result, 0.0) for result in results]
     values.update(zip(node.outputs(), results, strict=True))
+
+
+def _text_of(form: Form) -> str:
+    parts = []
+    for variable, coefficient in sorted(form.terms.items(), key=lambda term: term[1] < 0):
+        factor = "" if abs(coefficient) == 1 else f"{abs(float(coefficient))!r} * "
+        parts.append(f"{'-' if coefficient < 0 else '+'} {factor}v[{variable}]")
+    if form.const or not parts:
+        parts.append(f"+ {float(form.const)!r}")
+    return f"({' '.join(parts).removeprefix('+ ')})"
+
+
+def compiled(steps: Sequence[Node], results: Sequence[Form]) -> Callable[[Values, Array], None]:
+    """A function that runs pure nodes and puts some forms in the rows of an array.
+
+    Plain arithmetic is written out as Python, since a solver runs it thousands of times.
+    """
+    lines = ["def function(v, rows):"]
+    for place, node in enumerate(steps):
+        if node.guard is None and type(node) in (nodes.Assign, nodes.Product):
+            lines.append(f"v[{node.out}] = {' * '.join(map(_text_of, node.forms))}")
+        elif isinstance(node, PURE):
+            lines.append(f"run(steps[{place}], v)")
+    lines += [f"rows[{row}] = {_text_of(form)}" for row, form in enumerate(results)]
+    namespace: dict[str, Any] = {"run": run, "steps": steps, "inf": np.inf, "nan": np.nan}
+    exec("\n    ".join(lines), namespace)
+    return cast("Callable[[Values, Array], None]", namespace["function"])
 
 
 def trial_points(graph: Graph, forms: list[Form], count: int) -> Array:
