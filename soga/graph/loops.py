@@ -17,6 +17,7 @@ from soga.graph.nodes import (
     NO_OUTPUT,
     Apply,
     ApplyVector,
+    Assign,
     Draw,
     Graph,
     Kind,
@@ -200,19 +201,38 @@ def expanded(
     *,
     max_nodes: int | None = None,
     advance: Callable[[int, int], None] = lambda done, total: None,
-    but: Loop | None = None,
 ) -> Graph:
     """The graph with each loop as ordinary nodes, and its data as constants and coefficients.
 
     Independent turns that only observe draws become array-valued nodes. With `plates`, other
-    independent turns stay as plates. In a graph that is trimmed, the loop `but` stays as it is.
+    independent turns stay as plates.
     """
-    if not any(type(node) is Loop and node is not but for node in graph.nodes):
+    if not any(type(node) is Loop for node in graph.nodes):
         return graph
-    nodes = (trimmed(graph) if but is None else graph).nodes
+    folder = _expanded(trimmed(graph), plates, max_nodes, advance, None)
+    return with_substituted_results(folder.graph, folder.nodes, folder.values)
+
+
+def around(graph: Graph, loop: Loop) -> Graph:
+    """A trimmed graph with every loop but one expanded, and the same variables in its results."""
+    if not any(type(node) is Loop and node is not loop for node in graph.nodes):
+        return graph
+    folder = _expanded(graph, False, None, lambda done, total: None, loop)
+    for variable in sorted(graph.returned() & folder.values.keys()):
+        folder.nodes.append(Assign(loop.site, None, variable, (folder.values[variable],)))
+    return folder.graph
+
+
+def _expanded(
+    graph: Graph,
+    plates: bool,
+    max_nodes: int | None,
+    advance: Callable[[int, int], None],
+    but: Loop | None,
+) -> Folder:
     result = Graph([], list(graph.kinds), dict(graph.bounds), graph.results, graph.site)
     folder = Folder(result)
-    for node in nodes:
+    for node in graph.nodes:
         if type(node) is not Loop:
             folder.keep(node)
             continue
@@ -229,7 +249,7 @@ def expanded(
             error = over_limit("the unrolled model is too large", "max_nodes", max_nodes, advice)
             raise error.at(node.site)
         _unroll(folder, node, cases, initial, advance)
-    return with_substituted_results(result, result.nodes, folder.values)
+    return folder
 
 
 def _weight(case: Case) -> int:

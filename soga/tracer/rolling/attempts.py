@@ -77,7 +77,8 @@ class Roller:
             if done in _TRIES and (done or is_ready):
                 tracer.builder.site = site
                 try:
-                    self._keep(frame, source, is_cautious=failures > 0)
+                    keeper = self._keeper(frame, source, is_cautious=failures > 0)
+                    cases = keeper.traced()
                 except Unroll:
                     break
                 except Peel:
@@ -87,6 +88,7 @@ class Roller:
                     if failures > 2:
                         break
                 else:
+                    keeper.commit(cases)
                     yield from items  # None is left, but a strict `zip` has yet to see that.
                     return
             try:
@@ -98,7 +100,7 @@ class Roller:
         tracer.check_length(iterable)
         yield from items
 
-    def _keep(self, frame: Frame, source: Iterator[Any], is_cautious: bool) -> None:
+    def _keeper(self, frame: Frame, source: Iterator[Any], is_cautious: bool) -> Keeper:
         def turn(item: Any) -> Any:
             assert self._body is not None
             self._assign(frame, item)
@@ -115,4 +117,4 @@ class Roller:
         own = self._assigned - self._carried
         if is_cautious:
             own -= frame.scope.keys() - local_names([self._node.target])
-        Keeper(frame, turn, remainder, own, self._assigned).keep()
+        return Keeper(frame, turn, remainder, own, self._assigned)

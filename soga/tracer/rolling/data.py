@@ -166,6 +166,9 @@ def calculate(ufunc: np.ufunc, operands: tuple[Any, ...], native: bool) -> Any:
             if (exact != result).any() or np.abs(exact).max() >= _EXACT:
                 raise Unroll
     native &= all(o.native if isinstance(o, Datum) else type(o) in _NATIVE for o in operands)
+    if native and ufunc is np.power and result.dtype.kind == "f" and np.any(arrays[1] != 2):
+        # NumPy's last digit may differ from Python's, which `int(t ** 0.5)` would show.
+        result = np.power(*[np.asarray(array).astype(object) for array in arrays]).astype(float)
     return datum(result, native) if result.ndim else result[()]
 
 

@@ -6,7 +6,6 @@ Each hook passes on what it knows to mean the same in every turn, and refuses th
 from __future__ import annotations
 
 import math
-import sysconfig
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial, reduce
@@ -22,8 +21,9 @@ from soga.graph.nodes import Kind, Node
 from soga.tracer.builder import Path
 from soga.tracer.python.frames import Closure, Compiled
 from soga.tracer.python.heap import Scope, is_record
+from soga.tracer.python.reach import is_library
 from soga.tracer.rolling import libraries
-from soga.tracer.rolling.data import Datum, Unroll, datum, has_data, replaced
+from soga.tracer.rolling.data import Datum, Hidden, Unroll, datum, has_data, replaced
 from soga.tracer.rolling.state import Tape
 from soga.tracer.rolling.tables import MAX_WIDTH, Tables
 from soga.tracer.values import arithmetic, choices
@@ -38,7 +38,7 @@ _MAX_STEPS = 1000
 _MAX_OBSERVED = 8
 """A longer array that one turn observes is better left as one node for each turn."""
 
-_LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib")})
+_VOCABULARY = ("soga.distributions", "soga.statements", "soga.tracer")
 _HOOKED = (
     *("operate", "item", "store", "call", "iterate", "truth", "parameter", "draw", "observe"),
     *("factor", "turn", "entering", "change"),
@@ -48,11 +48,6 @@ _REFUSED = ("prune", "order", "cached_attribute", "warn_of_sampling")
 
 def _refuse(*_: Any) -> None:
     raise Unroll
-
-
-def is_library(filename: str) -> bool:
-    installed = "site-packages" in filename or "dist-packages" in filename
-    return installed or filename.startswith((*_LIBRARY_FOLDERS, "<frozen"))
 
 
 class Hooks:
@@ -205,8 +200,10 @@ class Hooks:
         self.plain.store(self.tracer, container, index, value)
 
     def _check_untaped(self, values: Any) -> None:
-        if any(id(value) in self.tapes for value in values):
-            raise Unroll
+        """Refuse a growing list, or a copy of some of its hidden items."""
+        for value in values if self.tapes else ():
+            if type(value) is list and Hidden in map(type, value):
+                raise Unroll
 
     def _check_repeatable(self, values: Any) -> None:
         self._check_untaped(values)
@@ -220,6 +217,8 @@ class Hooks:
         code = function.__func__ if kind is MethodType else function
         if type(code) is FunctionType:
             filename = code.__code__.co_filename
+            if is_internal(filename) and not code.__module__.startswith(_VOCABULARY):
+                raise Unroll
             if is_internal(filename) or not is_library(filename) or tracer.is_users(code):
                 return self.plain.call(tracer, function, args, kwargs)
         if kind is Closure or kind.__module__ == "soga.model":

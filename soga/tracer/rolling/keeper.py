@@ -24,7 +24,6 @@ from soga.tracer.rolling.state import (
     Slot,
     Tape,
     flattened,
-    is_label,
     opened,
     rebuilt,
 )
@@ -52,7 +51,7 @@ class _Series(NamedTuple):
     make: Callable[[Any], Any]
 
 
-class _Traced(NamedTuple):
+class Traced(NamedTuple):
     case: Case
     names: dict[str, Any]
     """The names that a turn sets for its own use, as the case's last turn leaves them."""
@@ -87,8 +86,16 @@ class Keeper:
         slot = self.slots[id(holder), key] = Slot(holder, key, value)
         return slot
 
-    def keep(self) -> None:
-        """Emit the node, and leave the state as the last turn would. Or raise, with no trace."""
+    def traced(self) -> list[Traced]:
+        """The cases of the loop. Whether this succeeds or raises, the state is left as it was."""
+        had_facts = self.b._has_facts
+        try:
+            return self._settled()
+        except BaseException:
+            self.b._has_facts = had_facts or bool(self.b.root.facts)
+            raise
+
+    def _settled(self) -> list[Traced]:
         for _ in range(_MAX_ROUNDS):
             first = len(self.b.kinds)
             try:
@@ -100,7 +107,7 @@ class Keeper:
                 self._forget(first)
                 raise
             if self.is_settled:
-                return self._commit(found)
+                return found
             self._forget(first)
         raise Unroll
 
@@ -113,8 +120,8 @@ class Keeper:
                 b.graph.bounds.pop(variable, None)
             del b.kinds[first:]
 
-    def _round(self) -> list[_Traced]:
-        self.is_settled, found = True, list[_Traced]()
+    def _round(self) -> list[Traced]:
+        self.is_settled, found = True, list[Traced]()
         for tape in self.hooks.tapes.values():
             for lag in range(-tape.depth, 0):
                 if (id(tape.items), lag) not in self.slots:
@@ -140,7 +147,7 @@ class Keeper:
                 raise Unroll
         return found
 
-    def _case(self, turns: Array) -> _Traced:
+    def _case(self, turns: Array) -> Traced:
         """Trace the body for some turns, and undo all that it did."""
         tracer, b, heap, hooks = self.tracer, self.b, self.heap, self.hooks
         nodes, first, skipped = len(b.graph.nodes), len(b.kinds), len(tracer.missing)
@@ -169,7 +176,7 @@ class Keeper:
             if not can_repeat(case, b.graph):
                 raise Unroll
             missing = [(site, count * len(turns)) for site, count in tracer.missing[skipped:]]
-            return _Traced(case, names, slots, appended, missing)
+            return Traced(case, names, slots, appended, missing)
         except PathEnded:
             raise Unroll from None
         finally:
@@ -287,11 +294,12 @@ class Keeper:
                 leaves[place] = _Series(form, kind_of(form, b.kinds), b.bounds(form), make)
                 if leaves[place].kind is Kind.DISCRETE:
                     raise Unroll  # Its outcomes could no longer be listed.
-            elif not (isinstance(leaf, (Datum, *NUMBERS)) or is_label(leaf)):
+            elif not (isinstance(leaf, (Datum, str, *NUMBERS))):
                 raise Unroll
         return layout, leaves
 
-    def _commit(self, found: list[_Traced]) -> None:
+    def commit(self, found: list[Traced]) -> None:
+        """Emit the node, and leave the state as the last turn would."""
         b, tapes = self.b, self.hooks.tapes
         collected: list[list[tuple[Form, Array]]] = [[] for _ in found]
         for place, tape in enumerate(tapes.values()):

@@ -20,11 +20,13 @@ _METHODS = frozenset(
     "lower upper strip startswith endswith".split()
 )
 _MISSING_TESTS = ("isna", "isnull", "notna", "notnull")
-_MATH: dict[Any, np.ufunc] = {
-    getattr(math, name): getattr(np, name)
-    for name in "exp expm1 log log2 log10 log1p sqrt fabs sin cos tan sinh cosh tanh isnan isinf "
-    "isfinite".split()
-}
+_MATH = frozenset(
+    getattr(math, name)
+    for name in "exp expm1 log log2 log10 log1p sqrt fabs sin cos tan sinh cosh tanh asin acos "
+    "atan erf erfc lgamma".split()
+)
+_SAME_FOR_ALL = (math.isnan, math.isinf, math.isfinite)
+"""A column holds finite numbers only, so its first one answers for all."""
 _ROUNDINGS: dict[Any, np.ufunc] = {
     int: np.trunc,
     round: np.rint,
@@ -68,12 +70,12 @@ def of_data(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if function is float:
             return number
         if function in _MATH:
-            return calculate(_MATH[function], (number,), native=True)
+            return datum(np.fromiter(map(function, first.tolist()), float), native=True)
         if function in _ROUNDINGS:
             if np.abs(number.values).max() > 2**53:
                 raise Unroll
             return datum(_ROUNDINGS[function](number.values).astype(int), native=True)
-        if _is_missing_test(function):
+        if function in _SAME_FOR_ALL or _is_missing_test(function):
             return function(first.at(0))
     if _is_missing_test(function) or opaque.is_distribution_method(function):
         replaced([args, kwargs], hash)  # Splits the turns by value.

@@ -148,17 +148,20 @@ class DataLeaf:
         self._type, self._initial, self._tries = type(initial), initial, 0
         self._native = not isinstance(initial, np.generic)
         self._guess: Array = np.full(turns, initial)
-        self._left = self._guess.copy()
+        self._left, self._is_set = self._guess.copy(), np.zeros(turns, bool)
+        self._shown: Any = None
         if self._guess.dtype == object:
             raise Unroll
 
     def value(self, turns: Array) -> Any:
-        return datum(self._guess[turns], self._native)
+        self._shown = datum(self._guess[turns], self._native)
+        return self._shown
 
     def leave(self, turns: Array, value: Any) -> None:
         if type(value.at(0) if type(value) is Datum else value) is not self._type:
             raise Peel
         self._left[turns] = value.values if type(value) is Datum else value
+        self._is_set[turns] = value is not self._shown
 
     def improve(self) -> bool:
         """Guess again, unless the guess was right. Says whether it did."""
@@ -166,10 +169,13 @@ class DataLeaf:
         if np.array_equal(guess, self._guess, equal_nan=guess.dtype.kind == "f"):
             return False
         self._tries += 1
-        if self._tries > 4:
+        if self._tries > 5:
             raise Unroll
-        if self._tries > 2 and guess.dtype.kind == "i":  # It is no lag, so try a running total.
+        if self._tries % 2 == 0 and guess.dtype.kind == "i":  # Try a running total.
             guess = np.concatenate([[self._initial], (self._left - self._guess)[:-1]]).cumsum()
+        else:  # Try the value that was last set.
+            is_set = np.append(True, self._is_set[:-1])
+            guess = guess[np.maximum.accumulate(np.arange(len(guess)) * is_set)]
         self._guess = guess
         return True
 
@@ -219,6 +225,8 @@ class Tape:
     """A list that turns append to. While one is traced, only the last `depth` items are there."""
 
     def __init__(self, items: list[Any], before: list[Any]) -> None:
+        if type(None) in map(type, before):
+            raise Unroll  # A test of a hidden item with `is` would go unnoticed.
         self.items, self.before = items, before
         self.depth = int(bool(before) and type(before[-1]) is Scalar)
         self.is_counted = False

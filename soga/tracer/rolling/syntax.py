@@ -11,7 +11,7 @@ from soga.tracer.values.symbolic import active
 
 _REFUSED = (
     *(ast.Break, ast.Return, ast.With, ast.Try, ast.Import, ast.ImportFrom, ast.Delete),
-    *(ast.Global, ast.Nonlocal, ast.FunctionDef, ast.ClassDef),
+    *(ast.Global, ast.Nonlocal, ast.FunctionDef, ast.ClassDef, ast.MatchClass),
 )
 
 

@@ -21,6 +21,8 @@ Table: TypeAlias = Callable[[Array], Any]
 MAX_WIDTH = 256
 """The most items in one turn's row. Wider rows are quicker as arrays, turn by turn."""
 
+_VALUE_MODULES = ("datetime", "decimal", "pandas")
+"""Their objects are not compared with `is`, so turns need not agree on one that goes unused."""
 _SEQUENCES: tuple[Any, ...] = ([], (), range(0), np.empty(0), {}, {}.values(), {}.items())
 _SEQUENCE_ITERATORS = frozenset(type(iter(sequence)) for sequence in _SEQUENCES)
 
@@ -68,7 +70,10 @@ class Tables:
         if kind in (list, tuple, dict, np.ndarray) or hasattr(kind, "_make"):
             return self._rows(items, kind)
         objects = np.fromiter(items, object, len(items))
-        return lambda places: datum(objects[places], native=True)
+        if kind is str or kind.__module__.partition(".")[0] in _VALUE_MODULES:
+            return lambda places: datum(objects[places], native=True)
+        identities = np.fromiter(map(id, items), np.uint64, len(items))
+        return lambda places: (uniform(identities[places]), objects[places[0]])[1]
 
     def _numbers(self, items: Sequence[Any], kind: type) -> Table:
         values: Array = np.fromiter(items, kind, len(items))
