@@ -150,7 +150,9 @@ def _run(branch: Branch, node: Node) -> list[Branch] | None:
         values = [branch.constant(form) for form in node.forms]
         parameters = [evaluate(parameter, values) for parameter in node.parameters]
         if node.family is GAUSS:
-            branch.values[node.out] = Form({node.out: parameters[0]} if np.any(parameters[0]) else {})
+            branch.values[node.out] = Form(
+                {node.out: parameters[0]} if np.any(parameters[0]) else {}
+            )
         else:
             branch.undecided[node.out] = node, parameters
     elif type(node) is Require:
@@ -169,7 +171,10 @@ def _compute(branch: Branch, node: Node) -> list[Branch] | None:
     if value is None:
         raise NotAChainError
     if type(node) is Test and np.ndim(value.const):
-        return [branch.fork(node.out, v, np.log(value.const == v, dtype=float), node.site) for v in (0.0, 1.0)]
+        return [
+            branch.fork(node.out, v, np.log(value.const == v, dtype=float), node.site)
+            for v in (0.0, 1.0)
+        ]
     branch.values[node.out] = value
     return None
 

@@ -116,7 +116,9 @@ def _lowered(logs: Array) -> tuple[Array, float]:
 
 
 def _even(weights: Array, identity: Array) -> Array:
-    return np.concatenate([weights, identity[:, :, None]], axis=2) if weights.shape[2] % 2 else weights
+    return (
+        np.concatenate([weights, identity[:, :, None]], axis=2) if weights.shape[2] % 2 else weights
+    )
 
 
 def _shortened(logs: Array) -> tuple[Array, float]:

@@ -61,6 +61,11 @@ def applied(matrices: Array, kinds: Array, vectors: Array) -> Array:
     return result
 
 
+def triangular(factors: Array) -> Array:
+    """Square roots of the same covariances, with no more columns than rows."""
+    return np.asarray(np.linalg.qr(factors.swapaxes(-1, -2), "r")).swapaxes(-1, -2)
+
+
 def _absorbed(on_noise: Array, on_state: Array, more: Array) -> tuple[Array, ...]:
     """Condition standard normal noise on rows that read it and the state, beside `more` rows that
     read the state alone. Then the noise is `root @ (e - cross @ x - r)`, for a new `e`.
@@ -128,7 +133,7 @@ def steps_of(branch: Branch, size: int, count: int) -> tuple[Steps, Array]:
     residuals = vectors[:, width + size :]
     log = log + log_root - 0.5 * np.einsum("ni,ni->n", residuals, residuals)
     factor = np.zeros((len(matrix), width, width if size else min(width, n)))
-    factor[:, :, : min(width, n)] = np.linalg.qr(gain.swapaxes(1, 2), "r").swapaxes(1, 2)
+    factor[:, :, : min(width, n)] = triangular(gain)
     transition = left[:, :, n:] - gain @ cross
     return Steps(kinds, transition, factor, rows, vectors[:, : width + size]), log
 

@@ -41,7 +41,9 @@ class Mixtures(NamedTuple):
         """Means and standard deviations, `(N, d)`."""
         weights = np.exp(self.log_weights)[:, :, None]
         mean = (weights * self.means).sum(axis=1)
-        variances = np.diagonal(self.covariances, axis1=2, axis2=3) + (self.means - mean[:, None]) ** 2
+        variances = (
+            np.diagonal(self.covariances, axis1=2, axis2=3) + (self.means - mean[:, None]) ** 2
+        )
         return mean, np.sqrt(np.maximum((weights * variances).sum(axis=1), 0.0))
 
     def distance(self, other: Mixtures) -> float:
@@ -133,7 +135,9 @@ class Filter:
             raise NotAChainError
         places = np.arange(size) % logs.shape[1]
         logs = np.where(np.arange(size) < logs.shape[1], logs[:, places], -np.inf)
-        start = Mixtures(*[f.repeat(count, 0) for f in (logs, means[:, places], covariances[:, places])])
+        start = Mixtures(
+            *[f.repeat(count, 0) for f in (logs, means[:, places], covariances[:, places])]
+        )
         start.covariances[1:] += _WIDE * self.noise.max() * np.eye(means.shape[2])
         return start
 
@@ -178,7 +182,9 @@ class Filter:
                 break
             kind = self.kinds[-back, self.logs[-back].argmax()]
             rows = self.rows[kind]
-            left = left @ self.transition[kind] @ np.linalg.inv(identity + covariance @ rows.T @ rows)
+            left = (
+                left @ self.transition[kind] @ np.linalg.inv(identity + covariance @ rows.T @ rows)
+            )
         return shares
 
     def estimate(self, most: int) -> tuple[Mixtures, float, float]:
@@ -190,10 +196,17 @@ class Filter:
         depth = int(np.log(most + 0.5) / np.log(self.width))
         if depth < 1:
             raise NotAChainError
-        fine, coarse = self._passed(self.width**depth), self._passed(self.width ** ((depth + 1) // 2))
+        fine, coarse = (
+            self._passed(self.width**depth),
+            self._passed(self.width ** ((depth + 1) // 2)),
+        )
         drift = abs(fine.log_evidence - coarse.log_evidence) / max(self.turns / _EVIDENCE_TURNS, 1)
         lost = np.linalg.norm(fine.losses * self._memory(fine.last, len(fine.losses)))
-        return fine.last, fine.log_evidence, max(fine.last.distance(coarse.last), drift) + float(lost)
+        return (
+            fine.last,
+            fine.log_evidence,
+            max(fine.last.distance(coarse.last), drift) + float(lost),
+        )
 
 
 def _times(first: Array, second: Array) -> Array:
@@ -213,4 +226,6 @@ def _loss(shares: Array, offsets: Array, parts: Array, merged: Array) -> Array:
     second = (shares * (own + squares)).sum(axis=0)
     third = (shares * scores * (squares + 3 * own)).sum(axis=0)
     fourth = (shares * (squares * (squares + 6 * own) + 3 * own * own)).sum(axis=0)
-    return np.asarray(np.minimum(np.abs(third) / 6 + np.abs(fourth - 3 * second**2) / 8, 1).max(axis=1))
+    return np.asarray(
+        np.minimum(np.abs(third) / 6 + np.abs(fourth - 3 * second**2) / 8, 1).max(axis=1)
+    )

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from soga.errors import LimitError
 from soga.graph.forms import Array, Form
-from soga.inference.chains.gaussian import Join, applied
+from soga.inference.chains.gaussian import Join, applied, triangular
 
 MAX_CELLS = 2**26
 """The most numbers in a joint mixture or a covariance matrix that is written out: 500 MB."""
@@ -88,7 +88,8 @@ class GaussianTrajectory:
             means = (means + join.shifts).reshape(-1, 2 * d)
         self.means = means[1:, :d].copy()  # The state at a time is the input of the next step.
         self.levels = [
-            (join.kinds, join.maps.reshape(-1, 2 * d, 3 * d).swapaxes(1, 2).copy()) for join in joins
+            (join.kinds, join.maps.reshape(-1, 2 * d, 3 * d).swapaxes(1, 2).copy())
+            for join in joins
         ]
 
     def _means(self, terms: Terms, constants: Array) -> Array:
@@ -142,7 +143,7 @@ class GaussianTrajectory:
         check_cells(len(forms) * factor.shape[1], "this joint distribution")
         dense = factor.toarray()
         if dense.shape[1] > len(forms):
-            dense = np.linalg.qr(dense.T, "r").T
+            dense = triangular(dense)
         return np.zeros(1), self._means(terms, constants)[None], dense[None]
 
     def sample(self, variables: Sequence[int], n: int, generator: np.random.Generator) -> Array:

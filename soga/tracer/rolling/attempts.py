@@ -42,6 +42,7 @@ class Roller:
         self._node, self._assign, self._compile = node, assign, compile_body
         self._body: Run | None = None
         self._assigned = self._carried = frozenset[str]()
+        self._growing: list[str] = []
         self._refused = WeakSet["Tracer"]()
 
     def items(self, frame: Frame, iterable: Any) -> Iterator[Any] | None:
@@ -59,6 +60,9 @@ class Roller:
             return None
         if tracer in self._refused or not syntax.can_keep(self._node):
             return None
+        if type(source) is map and syntax.is_over_rows(self._node):
+            source = iter(list(source))
+            return self._items(frame, iterable, source)
         with suppress(Unroll, OverflowError):
             if MIN_TURNS <= Remainder(source).length <= tracer.options.max_memory / _BYTES_PER_TURN:
                 return self._items(frame, iterable, source)
@@ -70,6 +74,7 @@ class Roller:
         if self._body is None:
             self._assigned = local_names([self._node.target, *self._node.body])
             self._carried = self._assigned & syntax.read_first(self._node)
+            self._growing = [n for n in syntax.appended_to(self._node) if n not in self._assigned]
             self._body = self._compile(syntax.with_lookups(self._node.body))
         # A number that turns replace is likely to be random from the second turn on.
         is_ready = not any(isinstance(frame.scope.get(name), NUMBERS) for name in self._carried)
@@ -117,4 +122,4 @@ class Roller:
         own = self._assigned - self._carried
         if is_cautious:
             own -= frame.scope.keys() - local_names([self._node.target])
-        return Keeper(frame, turn, remainder, own, self._assigned)
+        return Keeper(frame, turn, remainder, own, self._assigned - own, self._growing)

@@ -62,7 +62,11 @@ class Traced(NamedTuple):
 
 
 class Keeper:
-    """One attempt. `own` are the names that a turn is taken to set before it reads them."""
+    """One attempt. `own` are the names that a turn is taken to set before it reads them.
+
+    The `carried` names and `growing` lists are a first guess at the state. The rest is found by
+    running the body, and looking at what it changed.
+    """
 
     def __init__(
         self,
@@ -70,7 +74,8 @@ class Keeper:
         turn: Callable[[Any], Any],
         remainder: Remainder,
         own: frozenset[str],
-        assigned: frozenset[str],
+        carried: frozenset[str],
+        growing: list[str],
     ) -> None:
         self.tracer: Tracer = frame.tracer
         self.scope, self.turn, self.remainder, self.own = frame.scope, turn, remainder, own
@@ -78,9 +83,12 @@ class Keeper:
         self.slots: dict[tuple[int, Any], Slot] = {}
         self.groups = [np.arange(remainder.length)]
         self.is_settled = False
-        for name in sorted(assigned - own):
+        for name in sorted(carried):
             if type(value := self.scope.get(name)) is Scalar:
                 self._slot(self.scope, name, value).notice(self.b, 0, None, remainder.length)
+        for items in map(self.scope.get, growing):
+            if type(items) is list:
+                self.hooks.tapes[id(items)] = Tape(items, list(items))
 
     def _slot(self, holder: Any, key: Any, value: Any) -> Slot:
         slot = self.slots[id(holder), key] = Slot(holder, key, value)

@@ -46,6 +46,8 @@ def flattened(value: Any, leaves: list[Any], containers: list[Any]) -> Any:
     elif kind in (np.ndarray, RandomArray):
         if value.size > _MAX_LEAVES:
             raise Unroll
+        if kind is RandomArray and (value.kind != "f" or value.labels or value.axes):
+            raise Unroll
         kind, label = np.ndarray, value.shape
         items = list((value.items if type(value) is RandomArray else value).flat)
     elif kind is dict:
@@ -225,10 +227,12 @@ class Tape:
     """A list that turns append to. While one is traced, only the last `depth` items are there."""
 
     def __init__(self, items: list[Any], before: list[Any]) -> None:
+        if not before:
+            raise Peel
         if type(None) in map(type, before):
             raise Unroll  # A test of a hidden item with `is` would go unnoticed.
         self.items, self.before = items, before
-        self.depth = int(bool(before) and type(before[-1]) is Scalar)
+        self.depth = int(type(before[-1]) is Scalar)
         self.is_counted = False
         """Whether a turn relied on there being one new item for each turn before it."""
 

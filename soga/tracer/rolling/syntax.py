@@ -20,6 +20,11 @@ def can_keep(node: ast.For) -> bool:
     return not any(isinstance(part, _REFUSED) for line in node.body for part in ast.walk(line))
 
 
+def is_over_rows(node: ast.For) -> bool:
+    """Whether the loop is over `frame.itertuples()`, whose items can all be taken at once."""
+    return isinstance(node.iter, ast.Call) and getattr(node.iter.func, "attr", "") == "itertuples"
+
+
 def read_first(node: ast.For) -> frozenset[str]:
     """The names that a turn seems to read before it sets them."""
     first: dict[str, bool] = {}
@@ -27,6 +32,12 @@ def read_first(node: ast.For) -> frozenset[str]:
         for name, reads in _uses(part):
             first.setdefault(name, reads)
     return frozenset(name for name, reads in first.items() if reads)
+
+
+def appended_to(node: ast.For) -> list[str]:
+    """The names whose `append` the body calls."""
+    methods = [part for part in ast.walk(node) if isinstance(part, ast.Attribute)]
+    return [m.value.id for m in methods if m.attr == "append" and isinstance(m.value, ast.Name)]
 
 
 def _uses(node: ast.AST) -> Iterator[tuple[str, bool]]:

@@ -171,11 +171,8 @@ class Remainder:
         return lambda tables, turns: tables.of(sequence)(turns + (position or 0))
 
     def _mapped(self, function: Any, *sources: Any) -> Callable[[Tables, Array], Any]:
-        """pandas iterates over a column by `array.item`, and over rows by `namedtuple._make`."""
+        """pandas iterates over a column by `array.item`."""
         owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "")
-        if len(sources) == 1 and name == "_make" and isinstance(owner, type):
-            rows = self._opened(sources[0])
-            return lambda tables, turns: function(rows(tables, turns))
         if len(sources) == 1 and name == "item" and type(owner) is np.ndarray and owner.ndim == 1:
             places, values = self._opened(sources[0]), owner.tolist()
 
