@@ -65,6 +65,7 @@ def test_labels_pass_through_what_works_item_by_item(text):
         ("list(reversed(a))[0]", 30),
         ("a[1:][0]", 20),
         ("np.sort(a)[0]", 10),
+        ("np.asarray(a)[0]", 10),
         ("a[np.array([True, False, True])].sum()", 40),
         ("a[5 * bernoulli(1 - 1e-15)]", 30),
         ("a @ [1, 0, 0]", 10),

@@ -145,6 +145,7 @@ def agrees_with_pandas(text):
         "return (f[['x', 'z']] @ np.array([b, 1])) * f.x",
         "return (b * f.x).to_numpy() * f.z.sort_index()",
         "return np.std(b * f.x)",
+        "return np.asarray(b * f.x).std()",
     ],
 )
 def test_the_answer_is_that_of_pandas(text):

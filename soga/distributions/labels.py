@@ -211,6 +211,9 @@ class Labelled(np.ndarray[Any, Any]):
     def astype(self, *args: Any, **kwargs: Any) -> Any:
         return with_labels(np.asarray(self).astype(*args, **kwargs), self.labels)
 
+    def squeeze(self, axis: Any = None) -> Any:
+        return np.asarray(self).squeeze(axis)
+
     def __copy__(self) -> Any:
         return self.copy()
 

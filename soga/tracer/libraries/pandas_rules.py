@@ -44,6 +44,8 @@ def intercept(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) 
         if type(result) is RandomArray and function in (np.where, np.copy, np.dot):
             result.axes = None
         return result
+    if function is np.asarray and _is_marked(args[0]):
+        return tracer.call(function, (args[0].to_numpy(), *args[1:]), kwargs)
     if function is np.sum and len(args) <= 2 and kwargs.keys() <= {"axis"}:
         total = broadcasting.sum_along(tracer, args[0], (*args, kwargs.get("axis"))[1])
         return NotImplemented if total is None else total

@@ -261,6 +261,11 @@ def store(tracer: Tracer, container: Any, index: Any, value: Any) -> None:
 
 def _promoted(tracer: Tracer, array: Any, value: Any) -> RandomArray:
     """The random array that takes a NumPy array's place, so that it can hold a random value."""
+    if labels_of(array) is not None and array.dtype != object:
+        raise ModelError(
+            "soga cannot store a random value in a labelled sample from a plain call",
+            "Draw it inside the model, or copy it with `np.array` and index by position.",
+        )
     if array.dtype.kind in "iu":
         items = objects(value).flat
         if any(type(v) is Scalar and not tracer.builder.graph.is_discrete(v) for v in items):

@@ -233,13 +233,20 @@ def like(result: Any, *operands: Any) -> Any:
     return result
 
 
+def like_either(result: Any, first: Any, second: Any) -> Any:
+    """As `like`, for an array that is `first` on some paths and `second` on the others."""
+    if isinstance(result, ArrayMethods):
+        kinds = {dtypes.of_value(active(), value) for value in (first, second)}
+        result.kind = kinds.pop() if len(kinds) == 1 else None
+    return like(result, first, second)
+
+
 def like_product(result: Any, left: Any, right: Any) -> Any:
     """As `like`, for `left @ right`."""
     first, second = axes_of(left), axes_of(right)
     if first and second:
         check_alignment(first[-1], second[0])
     if isinstance(result, ArrayMethods):
-        result.labels = labelling.labels_of(left) if len(np.shape(left)) > 1 else None
         axes = (first or ())[:-1] + (second or ())[1:]
         result.axes = axes if len(axes) == result.ndim else None
     return result

@@ -105,7 +105,8 @@ def _on_arrays(tracer: Tracer, function: Any, values: tuple[Any, ...]) -> Any:
     if function is np.matmul:
         result = like_product(broadcasting.matmul(tracer, *values), *values)
     else:
-        result = like(broadcasting.elementwise(tracer, function, *values), *values)
+        result = broadcasting.elementwise(tracer, function, *values)
+        result = like(result, *values) if isinstance(function, np.ufunc) else result
     if type(result) is RandomArray:
         result.kind = dtypes.of_result(tracer, function, values)
     return result
