@@ -234,10 +234,11 @@ class _Slope:
         """Trace one call, and take the nodes that depend on `own` out of the graph."""
         b, state = tracer.builder, np.empty(len(self.state), object)
         state[:] = [Scalar({variable: 1.0}) for variable in self.state]
-        self._mark, taken, flow = len(b.graph.nodes), list[Node](), tracer.flow
+        self._mark, taken = len(b.graph.nodes), list[Node]()
+        saved = tracer.flow, tracer.keeps_loops
         try:
             with b.at(Path(b.path.guard, b.path), b.site):
-                tracer.flow = None
+                tracer.flow, tracer.keeps_loops = None, False
                 value = problem.slope(Scalar({self.time: self.direction}), RandomArray(state))
                 items = objects(tracer.sequence(value)).ravel().tolist()
                 slopes = [conditions.as_form(b, item) for item in items]
@@ -246,7 +247,7 @@ class _Slope:
         except Exception:
             raise _UntraceableError from None
         finally:
-            tracer.flow, emitted = flow, b.graph.nodes[self._mark :]
+            (tracer.flow, tracer.keeps_loops), emitted = saved, b.graph.nodes[self._mark :]
             del b.graph.nodes[self._mark :]
             for node in emitted:
                 inside = not own.isdisjoint(node.inputs())
