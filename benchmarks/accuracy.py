@@ -59,11 +59,11 @@ def written(seed, number):
 
 
 def oracle(model, small, effort):
-    """Two independent runs, the finer last, and how many standard errors to allow for."""
+    """Two independent runs, the finer last, and whether they are of a grid."""
     points = POINTS * effort
     if small:
-        return *on_grid(model, points=points, seed=effort), 1
-    return *(monte_carlo(model, samples=n, seed=n) for n in (points // 2, 3 * points // 2)), 2
+        return *on_grid(model, points=points, seed=effort), True
+    return *(monte_carlo(model, samples=n, seed=n) for n in (points // 2, 3 * points // 2)), False
 
 
 def judged(seed, number):

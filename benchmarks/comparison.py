@@ -7,6 +7,9 @@ import numpy as np
 
 from benchmarks.timing import FailedError, apart, first_call, heading, in_turn, once, row, shown
 
+ACCURATE = 0.05
+"""The error that soga's default tolerance allows, in standard deviations."""
+
 
 class Contest(NamedTuple):
     ours: Callable
@@ -16,6 +19,8 @@ class Contest(NamedTuple):
     tolerance: float = 1e-6
     in_deviations: bool = False
     """Whether the array is means and standard deviations, to be compared in the latter."""
+    truth: Callable | None = None
+    """Where the peer is only approximate: gives the true array, which soga must match closely."""
 
 
 def ratio(own, other):
@@ -30,9 +35,13 @@ def measured(set_up, compiles):
     own_first, own = first_call(contest.ours)
     theirs = contest.peer()
     other_first, other = once(theirs)
-    gap = np.max(np.abs(own - other) / (other[1] if contest.in_deviations else 1))
-    if not gap <= contest.tolerance:
-        raise FailedError(f"the answers differ by {gap:.2g}")
+    references = [("the peer", other, contest.tolerance)]
+    if contest.truth:
+        references.append(("the truth", contest.truth(), ACCURATE))
+    for name, expected, tolerance in references:
+        gap = np.max(np.abs(own - expected) / (expected[1] if contest.in_deviations else 1))
+        if not gap <= tolerance:
+            raise FailedError(f"soga differs from {name} by {gap:.2g}")
     own_warm, other_warm = in_turn(contest.ours, theirs)
     warm = [shown(own_warm), shown(other_warm), ratio(own_warm, other_warm)]
     if compiles:

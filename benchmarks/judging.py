@@ -69,11 +69,13 @@ class Sorted:
         return max(lone, shares[tail < NEGLIGIBLE].sum()) < DOMINANT
 
 
-def findings(posterior, coarse, fine, sigmas):
+def findings(posterior, coarse, fine, is_grid):
     """Every error of a posterior, and whether all its results have a variance.
 
-    An oracle's doubt is the larger of the gap between its two runs and `sigmas` standard errors.
+    An oracle's doubt is the larger of the gap between its two runs and its standard error, which a
+    grid beats and Monte Carlo may double. Only a grid sees enough of the tails to deny a variance.
     """
+    sigmas = 1 if is_grid else 2
     found, has_variance = [], True
     for name in fine.names:
         for index in np.ndindex(fine[name].shape):
@@ -85,7 +87,7 @@ def findings(posterior, coarse, fine, sigmas):
             doubts = np.maximum(gaps, sigmas * true.quantile_errors())
             for level, error, doubt in zip(LEVELS, errors, doubts, strict=True):
                 found.append(Finding(f"the {level:.1%} quantile of {label}", error, doubt))
-            if true.has_variance() and rough.has_variance():
+            if not is_grid or (true.has_variance() and rough.has_variance()):
                 found += _moments(label, ours, rough, true, sigmas)
             else:
                 has_variance = False

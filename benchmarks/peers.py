@@ -112,8 +112,20 @@ def outliers():
 
         return filtered
 
+    def on_a_grid():
+        """The filter forgets its start long before the last hundred readings are over."""
+        offsets, density = np.linspace(-80, 80, 3201), np.ones(3201)
+        places, step = readings[-1] + offsets, np.exp(-0.5 * offsets[1400:-1400] ** 2)
+        for seen in readings[-100:]:
+            squares = 0.5 * (seen - places) ** 2
+            likelihood = 0.95 * np.exp(-squares) + 0.005 * np.exp(-squares / 100)
+            density = np.convolve(density, step, "same") * likelihood
+            density /= density.sum()
+        mean = density @ places
+        return np.array([[mean], [np.sqrt(density @ (places - mean) ** 2)]])
+
     # The peer merges to one Gaussian at each step, and is itself only this close.
-    return Contest(reading(models.outlier_filter, readings), peer, 0.1, in_deviations=True)
+    return Contest(reading(models.outlier_filter, readings), peer, 0.25, True, on_a_grid)
 
 
 def hidden_states(every):

@@ -26,6 +26,8 @@ PAIR = "x, y = gauss(0, 1), gauss(0, 1)\n"
         ("observe(round((x - y) * 50) == 100)", stats.norm(1, 0.5**0.5)),
         ("observe(gauss(x + y + gauss(0, 1), 0.02) == 6)", stats.norm(2, (2 / 3) ** 0.5)),
         ("x = np.exp(1.5 * x + 2 * y)", stats.lognorm(2.5)),
+        ("x = cauchy(0, 1e4)\nobserve(gauss(x, 1) == 2)", stats.norm(2, 1)),
+        ("x = half_normal(1e3)\nfactor(2 * np.log(x) - x)", stats.gamma(3)),
         ("x = uniform(0, 1)\nobserve(binomial(9000, x) == 30)", stats.beta(31, 8971)),
     ],
 )
@@ -98,7 +100,7 @@ def test_a_point_mass_is_the_quantile_of_every_level_that_it_spans():
         mean=lambda: 0.08332,
         std=lambda: 0.26153,
     )
-    found, has_variance = findings({"x": true}, *runs, 1)
+    found, has_variance = findings({"x": true}, *runs, is_grid=True)
     assert has_variance
     assert max(finding.error for finding in found) < 0.01
 

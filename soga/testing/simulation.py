@@ -17,6 +17,7 @@ from soga.testing import reference
 from soga.testing.weighted import CannotJudgeError
 
 _ROUNDING = 1e-11
+_LARGEST = np.finfo(float).max
 _STRAY = 1e-3
 """A share of the prior this small may leave a domain: a Gaussian's tails reach everywhere."""
 _FLAT_REACH = 3.0
@@ -84,7 +85,8 @@ class Batch:
                 node, cfg.Observe | cfg.Require | cfg.Abandon
             ) and not self._is_equality(node):
                 self._check(node)
-        self.log_weights[np.isnan(self.log_weights)] = -np.inf
+        # Rounding puts some samples on a pole, or on the edge of a domain.
+        self.log_weights[~np.isfinite(self.log_weights)] = -np.inf
         return self
 
     def _weigh(self, node: cfg.Weigh) -> None:
@@ -352,7 +354,7 @@ def _holds(region: Region, values: Array) -> Array:
     for end in region[:2]:
         if math.isfinite(end):
             values = np.where(np.abs(values - end) <= _ROUNDING * abs(end), end, values)
-    return np.asarray(region.holds(values))
+    return np.asarray(region.holds(np.clip(values, -_LARGEST, _LARGEST)))
 
 
 def _cannot(what: str) -> CannotJudgeError:

@@ -53,7 +53,8 @@ class WeightedMarginal:
         return spread if np.ndim(spread) else float(spread)
 
     def mean(self) -> Any:
-        mean = self.values[0] + self._average(self.values - self.values[0])
+        origin = self.values[self.weights.argmax()]
+        mean = origin + self._average(self.values - origin)
         return mean if self.shape else float(mean)
 
     def var(self) -> Any:
