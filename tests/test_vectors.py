@@ -131,6 +131,26 @@ def test_observed_gaussian_vectors_update_their_mean_exactly(order):
     assert post.log_evidence == exactly(stats.multivariate_normal.logpdf(Y.ravel(), cov=whole))
 
 
+def test_a_gaussian_vector_can_equal_a_random_one():
+    body = "z = gauss(0, 1, size=3)\nobserve(multivariate_gauss(1, cov) == 2 * z + 3)\nreturn z"
+    post = program(body, cov=COV).posterior()
+    assert post.exact
+    assert only(post).mean() == exactly(2 * np.linalg.solve(4 * np.eye(3) + COV, [-2, -2, -2]))
+
+
+def test_a_long_filter_with_correlated_noise_has_its_joint_density():
+    body = """
+        x = np.zeros(3)
+        for row in y:
+            x = multivariate_gauss(x, 0.1 * cov)
+            observe(multivariate_gauss(x, cov) == row)
+        return x"""
+    y, turns = np.tile(Y, (15, 1)), np.arange(1, 61)
+    whole = np.kron(0.1 * np.minimum.outer(turns, turns) + np.eye(60), COV)
+    post = program(body, cov=COV, y=y).posterior()
+    assert post.log_evidence == exactly(stats.multivariate_normal.logpdf(y.ravel(), cov=whole))
+
+
 def test_an_observed_singular_gaussian_fixes_what_has_no_noise():
     body = """
         mu = gauss(0, 1, size=2)

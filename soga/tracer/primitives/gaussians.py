@@ -15,7 +15,7 @@ from soga.graph.forms import AT_ZERO, INF, Argument, Array, Form
 from soga.graph.nodes import Assign, Draw, Kind, Observe, Product, Select, Weigh
 from soga.tracer.builder import ONE, Builder
 from soga.tracer.libraries import matrices
-from soga.tracer.primitives.joints import Joint
+from soga.tracer.primitives.joints import Joint, constants
 from soga.tracer.primitives.sticks import kept
 from soga.tracer.values import affine, broadcasting, conditions
 from soga.tracer.values.arrays import RandomArray, objects, wrapped
@@ -55,21 +55,27 @@ def multivariate_gauss(tracer: Tracer, shape: Shape, mean: Any, cov: Any, given:
         return items.reshape(whole)
 
     def weigh(data: Array) -> Callable[[], Array] | None:
-        if np.isinf(data).any() or not all(covariance.has_density for _, covariance in groups):
+        given, gaps = data.reshape(-1, whole[-1]), []
+        values = constants(given)
+        if np.isinf(values).any() or not all(covariance.has_density for _, covariance in groups):
             return None
-        values, centres, gaps = data.reshape(-1, whole[-1]), means(), []
+        centres = shifted = means()
+        if given.dtype == object:
+            shifted = centres - np.where(
+                [[type(v) is Scalar for v in row] for row in given], given, 0
+            )
         for rows, covariance in groups:
             patterns, kinds = np.unique(np.isnan(values[rows]), axis=0, return_inverse=True)
             for kind, missing in enumerate(patterns):
                 alike = rows[kinds.ravel() == kind]
                 block = np.ix_(alike, ~missing)
                 if not missing.all():
-                    covariance.weigh(centres[block], values[block], np.flatnonzero(~missing))
+                    covariance.weigh(shifted[block], values[block], np.flatnonzero(~missing))
                 if missing.any():
                     gaps.append((alike, missing, covariance.matrix))
-        return lambda: _filled(tracer, centres, values, gaps).reshape(whole)
+        return lambda: _filled(tracer, centres, given, gaps).reshape(whole)
 
-    return RandomArray(Joint(whole, draw, weigh))
+    return RandomArray(Joint(whole, draw, weigh, takes_random=True))
 
 
 def _groups(shape: Shape, cov: Any) -> list[tuple[Array, Any]]:

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from soga.graph.forms import Array
-from soga.tracer.values.arrays import Mapped, RandomArray, Recipe, is_data
-from soga.tracer.values.symbolic import active
+from soga.tracer.values.affine import are_scalars
+from soga.tracer.values.arrays import Mapped, RandomArray, Recipe, is_data, objects
+from soga.tracer.values.symbolic import Scalar, active
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
@@ -18,47 +19,66 @@ if TYPE_CHECKING:
 
 class Joint(Recipe):
     """`draw()` gives the items. `weigh(data)` observes them without drawing them, and gives
-    what fills in missing data; it gives `None` if they must be drawn after all."""
+    what fills in missing data; it gives `None` if they must be drawn after all.
+
+    Only with `takes_random` may the data be an array of objects, of which some are random.
+    """
 
     def __init__(
         self,
         shape: tuple[int, ...],
         draw: Callable[[], Array],
         weigh: Callable[[Array], Callable[[], Array] | None],
+        takes_random: bool = False,
     ) -> None:
         super().__init__(shape)
-        self.draw, self.weigh = draw, weigh
+        self.draw, self.weigh, self.takes_random = draw, weigh, takes_random
         tracer = active()
-        vars(tracer).setdefault("observe", partial(_observe, tracer))
+        if getattr(tracer.observe, "func", None) is not _observe:
+            vars(tracer)["observe"] = partial(_observe, tracer, tracer.observe)
 
     def compute(self) -> Array:
         return self.draw().astype(object)
 
 
-def _observe(tracer: Tracer, condition: Any) -> None:
+def _observe(tracer: Tracer, otherwise: Callable[[Any], None], condition: Any) -> None:
     recipe = condition.recipe if type(condition) is RandomArray else None
     done = not tracer.ignores_observations and observe_jointly(tracer, recipe)
-    type(tracer).observe(tracer, True if done else condition)
+    otherwise(True if done else condition)
 
 
 def observe_jointly(tracer: Tracer, comparison: Any) -> bool:
     """Observe `draws == data` by the joint density, if the comparison has that shape."""
     if type(comparison) is not Mapped or comparison.function is not np.equal:
         return False
-    draws, data = comparison.operands
-    draws, data = (data, draws) if is_data(draws) else (draws, data)
-    if type(draws) is not Joint or not is_data(data) or draws.shape != comparison.shape:
+
+    def is_free(draws: Any) -> bool:
+        if type(draws) is not Joint or draws.shape != comparison.shape:
+            return False
+        return draws.done is None and draws.instead is None and draws.path is tracer.builder.path
+
+    draws, data = comparison.operands[:: 1 if is_free(comparison.operands[0]) else -1]
+    if not is_free(draws):
         return False
-    b = tracer.builder
-    if draws.done is not None or draws.instead is not None or draws.path is not b.path:
+    if is_data(data):
+        data = np.asarray(data, float)
+    elif not (draws.takes_random and are_scalars(data := objects(data)) and is_free(draws)):
         return False
-    data = np.broadcast_to(np.asarray(data, float), draws.shape)
+    data = np.broadcast_to(data, draws.shape)
     filled = draws.weigh(data) if data.size else None
     if filled is None:
         return False
-    tracer.skipped(int(np.isnan(data).sum()))
+    tracer.skipped(int(np.isnan(constants(data)).sum()))
     draws.instead = lambda: filled().astype(object)
     return True
+
+
+def constants(data: Array) -> Array:
+    """The numbers in some data, with 0 for each random item, or NaN if that is missing."""
+    if data.dtype != object:
+        return data
+    numbers = [0 * item.const if type(item) is Scalar else item for item in data.flat]
+    return np.array(numbers, float).reshape(data.shape)
 
 
 def filling(data: Array, draw: Callable[[], Array]) -> Callable[[], Array]:
