@@ -140,7 +140,7 @@ def agrees_with_pandas(text):
         "f['mu'] = b * f.x\nreturn gauss(f['mu'], 1e-9) + f.z",
         "return (b * f[['x', 'z']]).std()",
         "return (b * f[['x', 'z']]).sum(axis='columns') * f.x",
-        "return (b * f[['x', 'z']]).mean(1)[f.x > 1] + f.z[f.x > 1]",
+        "return (b * f[['x', 'z']]).mean(axis=1)[f.x > 1] + f.z[f.x > 1]",
         "return (b * f[['x', 'z']])['z'].cumsum() - f.x",
         "return (f[['x', 'z']] @ np.array([b, 1])) * f.x",
         "return (b * f.x).to_numpy() * f.z.sort_index()",
