@@ -127,6 +127,7 @@ GAUSSIAN = [
     *("xs.append(gauss(0.5 * xs[-1] + 0.2 * xs[-2], {s}))", "observe(gauss(xs[-1], 1) == v)"),
     *("box['x'] = gauss(0.8 * box['x'], 1); observe(gauss(box['x'], {s}) == v)", "z = x + ({d})"),
     *("pair = F @ pair + gauss(0, 0.3, size=2); observe(gauss(pair, 1) == X[t])",),
+    *("path[t + 1] = gauss(0.9 * path[t], {s}); observe(gauss(path[t + 1], 1) == v)",),
     *("observe(gauss(X[t] @ a[:2], {s}) == v)", "observe(gauss(b * ({d}) + a[g[t]], {s}) == v)"),
 ]
 DISCRETE = [
@@ -162,6 +163,7 @@ def step(x, push):
 def generated(y, u, w, g, X, names, rows):
     x, slope, b, a = 0.0, gauss(0, 1), gauss(1, 2), gauss(0, 1, size=3)
     xs, box, pair = [0.0, gauss(0, 1)], dict(x=0.0), np.zeros(2)
+    path = np.zeros(len(y) + 1) if type(u) is list else [0.0] * (len(y) + 1)
     k, c, ks, on, sky = 0, randint(-1, 1), [], False, "sun"
     count, before, seen, z, by_name = 0, 0.0, [], 0.0, dict(a=0.1, b=-0.4)
     {head}
@@ -190,6 +192,7 @@ def generated(seed):
             "z",
             "pair",
             "box['x']",
+            "path",
             "xs[-1] - xs[1]",
             "x + gauss(0, 1)",
         ]
@@ -356,6 +359,9 @@ CASES = {
     "observe(gauss(x + late[t % 2], 1) == y[t])": True,
     "observe(gauss(x, 1) == next(stream))": False,
     "observe(gauss(x, 1) == queue.pop())": False,
+    "path[t + 1] = gauss(path[t] + path[0], 1); observe(gauss(path[t + 1] + x, 1) == y[t])": True,
+    "path[t + 1] = gauss(path[t] + path[-1], 1); observe(gauss(path[t] + x, 1) == y[t])": False,
+    "path[t + 1] = gauss(path.mean(), 1); observe(gauss(path[t] + x, 1) == y[t])": False,
     "observe(once)": False,
     "y[t] += 1; observe(gauss(x, 1) == y[t - 1])": False,
     "row = rows[t]; row -= 1; observe(gauss(x, 1) == rows[t - 1][0])": False,
@@ -368,10 +374,11 @@ CASES = {
 ONE_LINE = """
 def one_line(y, sides, rows):
     x, xs, walker, late = gauss(0, 1), [0.0], Walker(), gauss(0, 1, size=2)
+    path = np.ones(len(y) + 1)
     stream, queue, once = iter(y), list(y), gauss(x, 1) == 2
     for t in range(len(y)):
         {}
-    return x, late, rows[-1][0], y[-1]
+    return x, late, path, rows[-1][0], y[-1]
 """
 
 

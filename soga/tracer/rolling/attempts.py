@@ -17,7 +17,8 @@ from soga.tracer.rolling import syntax
 from soga.tracer.rolling.data import Peel, Unroll
 from soga.tracer.rolling.keeper import Keeper
 from soga.tracer.rolling.tables import Remainder
-from soga.tracer.values.symbolic import NUMBERS
+from soga.tracer.rolling.tapes import Filled, Tape, storage
+from soga.tracer.values.symbolic import NUMBERS, Random
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
@@ -43,6 +44,7 @@ class Roller:
         self._body: Run | None = None
         self._assigned = self._carried = frozenset[str]()
         self._growing: list[str] = []
+        self._stored: list[str] = []
         self._refused = WeakSet["Tracer"]()
 
     def items(self, frame: Frame, iterable: Any) -> Iterator[Any] | None:
@@ -75,14 +77,16 @@ class Roller:
             self._assigned = local_names([self._node.target, *self._node.body])
             self._carried = self._assigned & syntax.read_first(self._node)
             self._growing = [n for n in syntax.appended_to(self._node) if n not in self._assigned]
+            self._stored = [n for n in syntax.stored_in(self._node) if n not in self._assigned]
             self._body = self._compile(syntax.with_lookups(self._node.body))
         # A number that turns replace is likely to be random from the second turn on.
         is_ready = not any(isinstance(frame.scope.get(name), NUMBERS) for name in self._carried)
+        earlier: dict[str, list[Any]] = {}
         for done in range(_TRIES[-1] + 1):
-            if done in _TRIES and (done or is_ready):
+            if done in _TRIES and (done or (is_ready and not self._targets(frame))):
                 tracer.builder.site = site
                 try:
-                    keeper = self._keeper(frame, source, is_cautious=failures > 0)
+                    keeper = self._keeper(frame, source, earlier, is_cautious=failures > 0)
                     cases = keeper.traced()
                 except Unroll:
                     break
@@ -96,6 +100,8 @@ class Roller:
                     keeper.commit(cases)
                     yield from items  # None is left, but a strict `zip` has yet to see that.
                     return
+            if done + 1 in _TRIES:
+                earlier = {name: list(target) for name, target in self._targets(frame).items()}
             try:
                 yield next(items)
             except StopIteration:
@@ -105,7 +111,34 @@ class Roller:
         tracer.check_length(iterable)
         yield from items
 
-    def _keeper(self, frame: Frame, source: Iterator[Any], is_cautious: bool) -> Keeper:
+    def _targets(self, frame: Frame) -> dict[str, Any]:
+        """The long lists and arrays whose items the body sets."""
+        found = {
+            name: storage(frame.tracer.resolved(frame.scope.get(name))) for name in self._stored
+        }
+        return {
+            name: items
+            for name, items in found.items()
+            if (type(items) is list or (type(items) is np.ndarray and items.ndim == 1))
+            and len(items) >= MIN_TURNS
+        }
+
+    def _tapes(self, frame: Frame, earlier: dict[str, list[Any]], turns: int) -> dict[int, Tape]:
+        """The lists that the body appends to, and what the last turn set one item of."""
+        lists = [items for items in map(frame.scope.get, self._growing) if type(items) is list]
+        tapes = {id(items): Tape(items, list(items)) for items in lists}
+        for name, target in self._targets(frame).items():
+            pairs = enumerate(zip(earlier.get(name, ()), target, strict=False))
+            places = [i for i, (old, new) in pairs if isinstance(new, Random) and old is not new]
+            if not places:
+                raise Peel
+            if len(places) == 1 and places[0] + turns < len(target):
+                tapes[id(target)] = Filled(target, places[0] + 1)
+        return tapes
+
+    def _keeper(
+        self, frame: Frame, source: Iterator[Any], earlier: dict[str, list[Any]], is_cautious: bool
+    ) -> Keeper:
         def turn(item: Any) -> Any:
             assert self._body is not None
             self._assign(frame, item)
@@ -122,4 +155,5 @@ class Roller:
         own = self._assigned - self._carried
         if is_cautious:
             own -= frame.scope.keys() - local_names([self._node.target])
-        return Keeper(frame, turn, remainder, own, self._assigned - own, self._growing)
+        tapes = self._tapes(frame, earlier, remainder.length)
+        return Keeper(frame, turn, remainder, own, self._assigned - own, tapes)

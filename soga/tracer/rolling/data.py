@@ -121,7 +121,7 @@ class Hidden(Datum):
         pass
 
     def __getattr__(self, name: str) -> NoReturn:
-        raise Unroll
+        raise AttributeError(name) if name.startswith("__") else Unroll
 
 
 def datum(values: Array, native: bool) -> Any:

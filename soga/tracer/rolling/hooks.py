@@ -24,8 +24,8 @@ from soga.tracer.python.heap import Scope, is_record
 from soga.tracer.python.reach import is_library
 from soga.tracer.rolling import libraries
 from soga.tracer.rolling.data import Datum, Hidden, Unroll, datum, has_data, replaced
-from soga.tracer.rolling.state import Tape
 from soga.tracer.rolling.tables import MAX_WIDTH, Tables
+from soga.tracer.rolling.tapes import Filled, Tape, storage
 from soga.tracer.values import arithmetic, choices
 from soga.tracer.values.arrays import RandomArray, is_array, wrapped
 from soga.tracer.values.symbolic import NUMERIC, Choice, Condition, Random, Scalar, has_random
@@ -187,22 +187,28 @@ class Hooks:
         return self.tracer.heap.is_newer(value, self.time)
 
     def change(self, target: Any) -> None:
+        if isinstance(self.tapes.get(id(target)), Filled):
+            raise Unroll
         if type(target) is Scope or not (self.is_new(target) or _is_watched(target)):
             raise Unroll
         self.plain.change(self.tracer, target)
 
     def store(self, container: Any, index: Any, value: Any) -> None:
+        if isinstance(tape := self.tapes.get(id(storage(container))), Filled):
+            return tape.store(self.tracer.heap, index, self.tracer.settled(value), self.turns)
         self._check_untaped([container])
         if isinstance(container, np.ndarray | RandomArray):
             if not self.is_new(container):
                 raise Unroll
             value = self.lifted(value)
-        self.plain.store(self.tracer, container, index, value)
+        return self.plain.store(self.tracer, container, index, value)
 
     def _check_untaped(self, values: Any) -> None:
         """Refuse a growing list, or a copy of some of its hidden items."""
         for value in values if self.tapes else ():
-            if type(value) is list and Hidden in map(type, value):
+            if id(storage(value)) in self.tapes or (
+                type(value) is list and Hidden in map(type, value)
+            ):
                 raise Unroll
 
     def _check_repeatable(self, values: Any) -> None:
@@ -225,9 +231,11 @@ class Hooks:
             return self.plain.call(tracer, function, args, kwargs)
         owner = getattr(function, "__self__", None)
         if type(owner) is list and function.__name__ == "append":
+            if isinstance(self.tapes.get(id(owner)), Filled):
+                raise Unroll
             return self.plain.call(tracer, function, args, kwargs)
-        if function is len and id(args[0]) in self.tapes:
-            return self.tapes[id(args[0])].length(self.turns)
+        if function is len and (tape := self.tapes.get(id(storage(args[0])))):
+            return len(tape.target) if isinstance(tape, Filled) else tape.length(self.turns)
         values = [*args, *kwargs.values()]
         self._check_repeatable([owner, *values])
         if not libraries.is_pure(function, args, kwargs):
@@ -241,8 +249,8 @@ class Hooks:
         return tracer.heap.born(value) if isinstance(value, Iterator) else value
 
     def item(self, container: Any, index: Any) -> Any:
-        if id(container) in self.tapes:
-            return self.tapes[id(container)].item(index, self.turns)
+        if tape := self.tapes.get(id(storage(container))):
+            return tape.item(index, self.turns)
         if type(index) is Datum and not has_data(container):
             return self._looked_up(container, index)
         if type(index) is slice and has_data(index):

@@ -19,15 +19,14 @@ from soga.tracer.rolling.data import Datum, Peel, Split, Unroll, has_data, parts
 from soga.tracer.rolling.hooks import Hooks
 from soga.tracer.rolling.state import (
     DataLeaf,
-    Deepen,
     RandomLeaf,
     Slot,
-    Tape,
     flattened,
     opened,
     rebuilt,
 )
 from soga.tracer.rolling.tables import Remainder
+from soga.tracer.rolling.tapes import Deepen, Tape
 from soga.tracer.values.arrays import RandomArray, wrapped
 from soga.tracer.values.symbolic import NUMBERS, Choice, Maybe, Random, Scalar
 
@@ -64,7 +63,7 @@ class Traced(NamedTuple):
 class Keeper:
     """One attempt. `own` are the names that a turn is taken to set before it reads them.
 
-    The `carried` names and `growing` lists are a first guess at the state. The rest is found by
+    The `carried` names and `tapes` are a first guess at the state. The rest is found by
     running the body, and looking at what it changed.
     """
 
@@ -75,7 +74,7 @@ class Keeper:
         remainder: Remainder,
         own: frozenset[str],
         carried: frozenset[str],
-        growing: list[str],
+        tapes: dict[int, Tape],
     ) -> None:
         self.tracer: Tracer = frame.tracer
         self.scope, self.turn, self.remainder, self.own = frame.scope, turn, remainder, own
@@ -86,9 +85,7 @@ class Keeper:
         for name in sorted(carried):
             if type(value := self.scope.get(name)) is Scalar:
                 self._slot(self.scope, name, value).notice(self.b, 0, None, remainder.length)
-        for items in map(self.scope.get, growing):
-            if type(items) is list:
-                self.hooks.tapes[id(items)] = Tape(items, list(items))
+        self.hooks.tapes.update(tapes)
 
     def _slot(self, holder: Any, key: Any, value: Any) -> Slot:
         slot = self.slots[id(holder), key] = Slot(holder, key, value)
@@ -150,6 +147,8 @@ class Keeper:
             for leaf in slot.leaves:
                 if type(leaf) is DataLeaf and leaf.improve():
                     self.is_settled = False
+        if self.is_settled and not all(can_repeat(traced.case, self.b.graph) for traced in found):
+            raise Unroll
         for place, tape in enumerate(self.hooks.tapes.values() if self.is_settled else ()):
             if tape.is_counted and any(len(traced.appended[place]) != 1 for traced in found):
                 raise Unroll
@@ -181,8 +180,6 @@ class Keeper:
                 v for v in range(first, len(b.kinds)) if v not in hooks.outer_variables
             )
             case = Case(turns, body, hooks.columns, variables, state, following)
-            if not can_repeat(case, b.graph):
-                raise Unroll
             missing = [(site, count * len(turns)) for site, count in tracer.missing[skipped:]]
             return Traced(case, names, slots, appended, missing)
         except PathEnded:
@@ -240,12 +237,14 @@ class Keeper:
         for target, before in list(snapshot.saved.values()):
             if type(target) is Scope and target is not self.scope:
                 continue
-            if isinstance(target, np.ndarray) or id(target) in carried:
+            if id(target) in carried:
                 raise Unroll
             if target is not self.scope and self.hooks.tables.reads(target):
                 raise Unroll
-            if id(target) in self.hooks.tapes:
+            if id(target) in self.hooks.tapes or self._is_tape(target):
                 continue
+            if isinstance(target, np.ndarray):
+                raise Unroll
             after = read(target)
             if isinstance(target, list):
                 if len(after) > len(before) and all(map(operator.is_, before, after)):
@@ -267,6 +266,9 @@ class Keeper:
             raise Unroll
         self.is_settled &= known == (len(self.slots), len(self.hooks.tapes), self.own)
 
+    def _is_tape(self, holder: Any) -> bool:
+        return any(holder is tape.items for tape in self.hooks.tapes.values())
+
     def _last(self, value: Any) -> Any:
         """A value as it is in the last of the turns being traced."""
 
@@ -285,6 +287,8 @@ class Keeper:
         if type(value) is Closure or (
             self.heap.is_newer(value, self.hooks.time) and not isinstance(value, _OPEN)
         ):
+            raise Unroll
+        if type(value) is RandomArray and value.recipe is None and has_data(value.items):
             raise Unroll
         for part in parts(value) if self.heap.is_newer(value, self.hooks.time) else ():
             self._check_closed(part)
@@ -322,15 +326,14 @@ class Keeper:
                     turns.append(traced.case.turns)
             if len(turns) > 1:
                 items = [items[i] for i in np.concatenate(turns).argsort(kind="stable").tolist()]
-            self.heap.touch(tape.items)
-            tape.items.extend(items)
+            tape.extend(self.heap, items)
         cases = [t.case._replace(collected=tuple(c)) for t, c in zip(found, collected, strict=True)]
         for traced in sorted(found, key=lambda traced: traced.case.turns[0]):
             self.tracer.missing += traced.missing
         for traced in sorted(found, key=lambda traced: traced.case.turns[-1]):
             self.scope.update(traced.names)
             for slot, value in zip(self.slots.values(), traced.slots, strict=True):
-                if id(slot.holder) not in tapes:
+                if not self._is_tape(slot.holder):
                     slot.put(self.heap, value)
             for variable, values in traced.case.columns.items():
                 b.definitions[variable] = Assign(b.site, None, variable, (Form({}, values[-1]),))

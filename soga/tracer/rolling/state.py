@@ -13,7 +13,7 @@ from soga.graph.forms import INF, Array, Bounds, Form
 from soga.graph.nodes import Kind, kind_of
 from soga.tracer.builder import Builder
 from soga.tracer.python.heap import Heap, read, write
-from soga.tracer.rolling.data import Datum, Hidden, Peel, Unroll, datum, has_data, uniform
+from soga.tracer.rolling.data import Datum, Hidden, Peel, Unroll, datum
 from soga.tracer.values import choices, conditions
 from soga.tracer.values.arrays import RandomArray, wrapped
 from soga.tracer.values.symbolic import (
@@ -27,13 +27,11 @@ from soga.tracer.values.symbolic import (
 )
 
 _MAX_LEAVES = 256
-_PADDING = 4096
-"""The hidden items at the start of a growing list, so that no fixed index finds a real one."""
-_HIDDEN = Hidden()
 
 
-class Deepen(BaseException):
-    """A turn reads further back in a growing list than was carried."""
+def is_plain(array: RandomArray) -> bool:
+    """Whether an array is no more than its items: it has no labels, and rounds nothing."""
+    return array.kind in (None, "f") and array.labels is None and array.axes is None
 
 
 def flattened(value: Any, leaves: list[Any], containers: list[Any]) -> Any:
@@ -46,7 +44,7 @@ def flattened(value: Any, leaves: list[Any], containers: list[Any]) -> Any:
     elif kind in (np.ndarray, RandomArray):
         if value.size > _MAX_LEAVES:
             raise Unroll
-        if kind is RandomArray and (value.kind != "f" or value.labels or value.axes):
+        if kind is RandomArray and not is_plain(value):
             raise Unroll
         kind, label = np.ndarray, value.shape
         items = list((value.items if type(value) is RandomArray else value).flat)
@@ -221,49 +219,3 @@ class Slot:
         elif leaf is None:
             self.leaves[place] = DataLeaf(initial, turns)
         return self.leaves[place] is not leaf
-
-
-class Tape:
-    """A list that turns append to. While one is traced, only the last `depth` items are there."""
-
-    def __init__(self, items: list[Any], before: list[Any]) -> None:
-        if not before:
-            raise Peel
-        if type(None) in map(type, before):
-            raise Unroll  # A test of a hidden item with `is` would go unnoticed.
-        self.items, self.before = items, before
-        self.depth = int(type(before[-1]) is Scalar)
-        self.is_counted = False
-        """Whether a turn relied on there being one new item for each turn before it."""
-
-    def shorten(self, heap: Heap) -> None:
-        heap.touch(self.items)
-        self.items[:] = [_HIDDEN] * _PADDING + self.before[len(self.before) - self.depth :]
-
-    def added(self) -> list[Any]:
-        return self.items[_PADDING + self.depth :]
-
-    def length(self, turns: Array) -> Any:
-        self.is_counted = True
-        return datum(len(self.before) + len(self.added()) + turns, native=True)
-
-    def item(self, index: Any, turns: Array) -> Any:
-        if type(index) is slice and index.stop is index.step is None:
-            if type(index.start) is not int or index.start >= 0:
-                raise Unroll
-            return [self.item(place, turns) for place in range(index.start, 0)]
-        if type(index) is not Datum and type(index) is not int:
-            raise Unroll
-        if index >= 0:
-            index = index - self.length(turns)
-            if has_data(index):
-                uniform(index.values)
-            if index >= 0:
-                raise Unroll
-        depth = -int(index) - len(self.added())
-        if depth > len(self.before):
-            raise Peel
-        if depth > self.depth:
-            self.depth = depth
-            raise Deepen
-        return self.items[int(index)]

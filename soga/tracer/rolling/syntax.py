@@ -40,6 +40,14 @@ def appended_to(node: ast.For) -> list[str]:
     return [m.value.id for m in methods if m.attr == "append" and isinstance(m.value, ast.Name)]
 
 
+def stored_in(node: ast.For) -> list[str]:
+    """The names whose items the body sets."""
+    places = [
+        p for p in ast.walk(node) if isinstance(p, ast.Subscript) and type(p.ctx) is ast.Store
+    ]
+    return [place.value.id for place in places if isinstance(place.value, ast.Name)]
+
+
 def _uses(node: ast.AST) -> Iterator[tuple[str, bool]]:
     if isinstance(node, ast.Name):
         yield node.id, isinstance(node.ctx, ast.Load)
