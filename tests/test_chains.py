@@ -208,9 +208,18 @@ def test_a_filter_with_outliers_equals_a_filter_on_a_grid(turns):
     assert max(errors_of(y, 1.0)) < 0.05
 
 
+def two_levels(seed, turns):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=turns) + rng.choice([-3, 3], turns)
+
+
 def test_a_filter_that_blurs_two_modes_says_so():
-    error, _, estimate = errors_of(np.tile([-6.0, 6.0], 40) + np.sin(np.arange(80)), 0.0)
-    assert error < estimate
+    error, log_error, estimate = errors_of(two_levels(0, 150), 0.3)
+    assert 0.05 < max(error, log_error) < estimate
+
+
+def test_a_filter_that_never_forgets_is_left_to_the_general_method():
+    assert solved(robust, two_levels(0, 150), 0.0)[0] is None
 
 
 def test_an_unknown_scale_is_left_to_the_general_method():

@@ -135,9 +135,10 @@ def _tables(layout: Layout, tables: list[Array]) -> tuple[Array, dict[int, Form]
     for node in layout.after:
         if type(node) not in PURE:
             raise NotAChainError
-        forms = [form.substituted(derived) for form in (node.guard or Form({}, 1.0), *node.forms)]
+        where = Form({}, 1.0) if node.guard is None else node.guard
+        forms = [form.substituted(derived) for form in (where, *node.forms)]
         read = {int(times[variable]) for form in forms for variable in form.terms}
-        if -1 in read or (len(read) > 1 and (type(node) is not Assign or node.guard)):
+        if -1 in read or (len(read) > 1 and (type(node) is not Assign or where.terms)):
             raise NotAChainError
         if len(read) > 1:
             derived[node.out] = forms[1]

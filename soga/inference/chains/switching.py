@@ -1,8 +1,9 @@
 """A linear-Gaussian chain with random branches in each turn: a Gaussian-sum filter.
 
 Components that took the same branches in the last few turns are merged, as in the generalised
-pseudo-Bayesian filters. A filter that forgets is run in many overlapping segments at once, and
-the overlaps show whether it did forget.
+pseudo-Bayesian filters. The turns are run in many overlapping segments at once, each from a wide
+start, and the overlaps show whether the filter forgets. One that does not is refused: a mode that
+it merged away while it was unlikely could come to hold all the mass, and nothing would show it.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from soga.inference.chains.gaussian import Steps
 
 _OVERLAP = 48
 """The turns that a segment first gets to forget its start in."""
+_MAX_OVERLAP = 3072
 _MAX_SEGMENTS = 256
 _AGREEMENT = 1e-4
 """Segments agree if they differ by less, in standard deviations and in probabilities."""
@@ -143,8 +145,8 @@ class Filter:
 
     def _run(self, size: int, overlap: int) -> _Pass | None:
         """Filter with `size` components, or give `None` if the segments do not agree."""
-        count = min(max((self.turns - overlap) // (2 * overlap), 1), _MAX_SEGMENTS)
-        length = (self.turns - overlap) // count if count > 1 else self.turns
+        count = min(max((self.turns - overlap) // (2 * overlap), 2), _MAX_SEGMENTS)
+        length = (self.turns - overlap) // count
         overlap = self.turns - count * length
         starts = np.arange(count) * length
         state = entered = self._started(size, count)
@@ -154,16 +156,17 @@ class Filter:
             entered = state if turn == overlap else entered
             state, evidence, losses[turn] = self._step(state, starts + turn)
             total += float(evidence[0] if turn < overlap else evidence.sum())
-        if count > 1:
-            ends, entries = state.some(slice(-1)), entered.some(slice(1, None))
-            gap = np.abs(np.exp(ends.log_weights) - np.exp(entries.log_weights)).max()
-            if not max(ends.distance(entries), gap) < _AGREEMENT:
-                return None
+        ends, entries = state.some(slice(-1)), entered.some(slice(1, None))
+        gap = np.abs(np.exp(ends.log_weights) - np.exp(entries.log_weights)).max()
+        if not max(ends.distance(entries), gap) < _AGREEMENT:
+            return None
         return _Pass(state.some(slice(-1, None)), total, losses)
 
     def _passed(self, size: int) -> _Pass:
-        overlap = _OVERLAP
-        while (found := self._run(size, overlap)) is None:
+        overlap, longest = _OVERLAP, min(2 * self.turns // 3, _MAX_OVERLAP)
+        while (found := self._run(size, min(overlap, longest))) is None:
+            if overlap >= longest:
+                raise NotAChainError
             overlap *= 4
         if not np.isfinite(found.log_evidence):
             raise NotAChainError

@@ -51,7 +51,7 @@ class Places:
         own = self.is_own[np.minimum(variables, len(self.times))]
         owners, variables, coefficients = owners[own], variables[own], coefficients[own]
         if self.derived:
-            inner = [self.derived.get(v) or Form({v: 1.0}) for v in variables.tolist()]
+            inner = [self.derived.get(v, Form({v: 1.0})) for v in variables.tolist()]
             np.add.at(constants, owners, coefficients * [form.const for form in inner])
             places, variables, factors = _entries(inner)
             owners, coefficients = owners[places], coefficients[places] * factors

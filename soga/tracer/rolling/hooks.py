@@ -195,13 +195,14 @@ class Hooks:
 
     def store(self, container: Any, index: Any, value: Any) -> None:
         if isinstance(tape := self.tapes.get(id(storage(container))), Filled):
-            return tape.store(self.tracer.heap, index, self.tracer.settled(value), self.turns)
+            tape.store(self.tracer.heap, index, self.tracer.settled(value), self.turns)
+            return
         self._check_untaped([container])
         if isinstance(container, np.ndarray | RandomArray):
             if not self.is_new(container):
                 raise Unroll
             value = self.lifted(value)
-        return self.plain.store(self.tracer, container, index, value)
+        self.plain.store(self.tracer, container, index, value)
 
     def _check_untaped(self, values: Any) -> None:
         """Refuse a growing list, or a copy of some of its hidden items."""
