@@ -271,6 +271,7 @@ def test_a_large_factor_is_one_node():
         ("factor(np.nan)", "log_weight .* nan"),
         ("factor(np.inf)", "log_weight .* inf"),
         ("factor(bernoulli(0.5) + np.array([0, np.nan]))", "log_weight .* nan"),
+        ("factor(stats.t.logpdf(1, 3, scale=gauss(0, 1)))", "scale must be positive"),
         ("factor('1')", "log_weight must be numeric"),
     ],
 )

@@ -87,6 +87,14 @@ def test_a_matrix_that_fails_spoils_no_other_point(name):
     assert vector_nodes(graph)[0].error.site.line == 3
 
 
+@pytest.mark.parametrize("text", ["np.linalg.solve(k, x)", "np.linalg.inv(k) @ x"])
+def test_a_matrix_that_is_singular_but_for_rounding_is_undefined(text):
+    units = "np.outer(10**(6 * x), 10**(6 * x))"
+    kernel = "np.exp(-((x[:, None] - x) / a) ** 2)"
+    graph = graph_of(f"k = {kernel} * {units}\nreturn ({text})[0]", x=X)
+    assert np.isnan(results_at(graph, np.array([[1, 0], [300, 0]]))).tolist() == [False, True]
+
+
 @pytest.mark.parametrize("order", [2, "auto"])
 def test_discrete_and_fixed_matrices_stay_exact(order):
     body = """

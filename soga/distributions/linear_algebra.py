@@ -16,6 +16,8 @@ _RANK_TOLERANCE = 1e-14
 _JITTER = 1e-10
 """The share by which variances grow so that a singular covariance has a Cholesky factor. It is
 always added, since a factor that is mostly rounding error is not smooth in the parameters."""
+_MAX_CONDITION = 1e14
+"""Beyond this, rounding leaves less than two digits of a solution."""
 _TAYLOR_TERMS = 14
 """Enough for the exponential of a matrix whose norm is at most a half."""
 _LAST_SQUARINGS = 8
@@ -50,17 +52,32 @@ def cholesky(matrices: Array) -> Array:
 
 
 def inverse(matrices: Array) -> Array:
-    return each_or_nan(np.linalg.inv, matrices)
+    inverses = each_or_nan(np.linalg.inv, matrices)
+    probes = _probes(matrices)
+    return np.where(_is_regular(matrices, probes, inverses @ probes), inverses, np.nan)
 
 
 def solve(matrices: Array, columns: Array) -> Array:
     """`x` such that `matrices @ x == columns`."""
+    stack, probes = np.broadcast_shapes(matrices.shape[:-2], columns.shape[:-2]), _probes(matrices)
+    sides = [np.broadcast_to(side, (*stack, *side.shape[-2:])) for side in (probes, columns)]
     try:
-        return np.linalg.solve(matrices, columns)
+        solved = np.linalg.solve(matrices, np.concatenate(sides, axis=-1))
     except np.linalg.LinAlgError:
-        singular = ~(np.abs(np.linalg.slogdet(matrices).sign) == 1)[..., None, None]
-        solved = np.linalg.solve(np.where(singular, np.eye(matrices.shape[-1]), matrices), columns)
-        return np.where(singular, np.nan, solved)
+        solved = each_or_nan(np.linalg.inv, matrices) @ np.concatenate(sides, axis=-1)
+    return np.where(_is_regular(matrices, probes, solved[..., :1]), solved[..., 1:], np.nan)
+
+
+def _probes(matrices: Array) -> Array:
+    """A column for each matrix, in the units of its rows and in no special direction."""
+    pattern = np.cos(np.arange(matrices.shape[-1]) ** 2 * 0.7)
+    return np.asarray(np.abs(matrices).max(axis=-1) * (pattern + np.sign(pattern)))[..., None]
+
+
+def _is_regular(matrices: Array, probes: Array, solutions: Array) -> Array:
+    """Whether solving leaves any correct digit. If not, the noise could pass for a sharp mode."""
+    terms = np.abs(matrices) @ np.abs(solutions)
+    return np.asarray((terms <= _MAX_CONDITION * np.abs(probes)).all(axis=-2, keepdims=True))
 
 
 def forward_substitution(lower: Array, columns: Array) -> Array:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from soga.distributions.linear_algebra import inverse
+from soga.distributions.linear_algebra import each_or_nan
 from soga.graph.forms import INF, Array
 
 Slope: TypeAlias = Callable[[Array, Array, Array], Array]
@@ -183,7 +183,7 @@ def _implicit(slope: Slope, points: _Points, steps: Array, relative: float) -> _
     table: list[Array] = []
     for count in range(1, _LEVELS + 1):
         small, states = steps / count, start
-        damping = inverse(identity - small[:, None, None] * jacobians)
+        damping = each_or_nan(np.linalg.inv, identity - small[:, None, None] * jacobians)
         for done in range(count):
             now = slope(points.times + done * small, states, parameters) if done else points.slopes
             states = states + small * np.einsum("nij,jn->in", damping, now + small * drift)

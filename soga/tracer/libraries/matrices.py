@@ -135,7 +135,8 @@ def _solved(tracer: Tracer, name: str, solve: Any, a: Any, b: Any) -> Any:
             "Give the right-hand side one row for each row of the matrix.",
         )
     if not has_random(a):
-        inverse = solve(a, np.eye(a.shape[-1]))
+        with np.errstate(all="ignore"):
+            inverse = solve(a, np.eye(a.shape[-1]))
         if not np.isfinite(inverse).all():
             raise ModelError(
                 f"`{name}` needs an invertible matrix, but got a singular one", "Check it."

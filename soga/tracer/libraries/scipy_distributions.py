@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
-from soga.distributions.scipy_families import is_family
+from soga.distributions.scipy_families import is_family, standardised
 from soga.graph.forms import INF, UNBOUNDED
 from soga.tracer.values import choices, operations
 from soga.tracer.values.symbolic import active, has_random
@@ -70,8 +70,16 @@ def _newer_ufunc(kind: type, name: str, keywords: tuple[str, ...]) -> Any:
     return function
 
 
+def _check_parameters(tracer: Tracer, family: Any, args: Any, kwargs: dict[str, Any]) -> None:
+    """For a bad parameter SciPy gives NaN, which in a log weight would read as no weight."""
+    if is_family(family) and has_random((args, kwargs)) and not {"x", "k"} & kwargs.keys():
+        standardised(tracer, family, args, kwargs)
+
+
 def intercept(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """A family that is frozen with random parameters, or else `NotImplemented`."""
+    if getattr(function, "__name__", "") in ("logpdf", "logpmf") and not tracer.builder.literal:
+        _check_parameters(tracer, getattr(function, "__self__", None), args[1:], kwargs)
     if not is_family(function):
         return NotImplemented
     args = tuple(map(tracer.resolved, args))

@@ -141,7 +141,7 @@ def _is_total(recipe: Mapped) -> bool:
     """Whether a function is defined at almost every value of its operands."""
     function, (first, *rest) = recipe.function, recipe.operands
     if hasattr(function, "method"):
-        return all(map(is_data, rest))
+        return function.__name__ in ("logpdf", "logpmf") or all(map(is_data, rest))
     if function is np.power:
         return bounds_of(first)[0] >= 0 or (is_data(rest[0]) and not np.any(rest[0] % 1))
     if function is np.divide:
