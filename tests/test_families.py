@@ -215,6 +215,7 @@ def test_a_distribution_with_random_parameters_keeps_its_methods():
         "900 * k + y",
         "np.cos(k - y) - np.log(k + y**2)",
         "stats.gumbel_r.logpdf(y, k, scale=k)",
+        "stats.norm.logpdf(loc=y, x=k, scale=2)",
         "stats.norm(k, 2).logpdf(y).sum()",
         "[stats.t(3).logpdf(v - k) for v in y]",
     ],

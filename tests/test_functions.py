@@ -138,6 +138,8 @@ def change(z, t):
         "return integrate.odeint(lambda y, t: (a if t < 1.3 else 0) - b * y, 0, x)",
         "return integrate.odeint(lambda y, t: np.interp(t, x, x**2) - a * np.sqrt(y), 4, x)",
         "return integrate.odeint(lambda y, t: np.array([[-a, 0], [a, -b]]) @ y, [1, 0], x)",
+        "def f(y, t):\n    if y[0] < b:\n        if t < 1:\n            return a * np.sqrt(b - y)\n"
+        "    return -y / 9\nreturn integrate.odeint(f, 0, x / 4)",
         "return integrate.odeint(lambda y, t: 1e6 * a * (np.cos(b * t) - y), 0, x)",
         "def f(y, t):\n    dy = np.zeros(2)\n    dy[0] = y[1]\n    dy[1] -= a * y[0]\n"
         "    return dy\nreturn integrate.odeint(f, [1, 0], x)",

@@ -217,7 +217,9 @@ class _Slope:
 
         nodes = [
             changed(
-                node, guard=node.guard and local(node.guard), forms=tuple(map(local, node.forms))
+                node,
+                guard=None if node.guard is None else local(node.guard),
+                forms=tuple(map(local, node.forms)),
             )
             for node in nodes
         ]

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from copy import deepcopy
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -30,7 +30,10 @@ Shape = tuple[int, ...]
 _FEW_LINEAR = 8
 """So many Gaussian unknowns of a mean may hide in the node that gives the density. More are kept
 in view, at a product for each pair of items, so that inference can eliminate them."""
-_MAX_PRODUCTS = 50_000
+_FEW_PRODUCTS, _MAX_PRODUCTS = 50, 50_000
+"""Up to the first, products are always quicker. Beyond the second they cost too much."""
+_SMALL = 100
+"""A matrix with up to so many items is recognised when it comes again, as in a loop."""
 _NAME = "multivariate_gauss with a random cov"
 
 
@@ -167,13 +170,26 @@ class _Random:
         chosen = matrices.by_outcome(self.tracer, function, self.outcomes)
         return None if chosen is None else objects(self.tracer.sequence(chosen))
 
+    def _triangle(self, key: Hashable, function: Any, needed: str, size: int) -> Array:
+        """A triangular function of the matrix. A path computes it once for a small one."""
+        b = self.tracer.builder
+        make = partial(
+            matrices.triangle, self.tracer, _NAME, function, self.matrix, _invalid(needed), size
+        )
+        if self.matrix.size > _SMALL or b.path.journal is not None:
+            return make()
+        key = key, *[conditions.as_form(b, item).key() for item in objects(self.matrix).flat]
+        known = cast("dict[Hashable, Array]", b.path.computed)
+        if key not in known:
+            known[key] = make()
+        return known[key]
+
     def noise(self, count: int) -> Array:
         tracer, size = self.tracer, len(self.matrix)
         lower = self._each_outcome(_square_factor)
         if lower is None:
-            error = _invalid("semidefinite")
-            lower = matrices.triangle(
-                tracer, _NAME, linear_algebra.semidefinite_factor, self.matrix, error
+            lower = self._triangle(
+                "factor", linear_algebra.semidefinite_factor, "semidefinite", size
             )
         items = np.empty((count, size), object)
         for vector, variables in zip(items, _normals(tracer.builder, count, size), strict=True):
@@ -185,7 +201,7 @@ class _Random:
         b, size = self.tracer.builder, len(seen)
         products = len(data) * size * (size - 1) // 2
         linear = _gaussian_unknowns(b, means) > _FEW_LINEAR and products <= _MAX_PRODUCTS
-        if linear or b.literal or self.is_discrete:
+        if linear or products <= _FEW_PRODUCTS or self.is_discrete:
             return self._weigh_in_turn(means, data, seen)
         inputs = Inputs(b)
         cov, mean = inputs.reader(self.matrix), inputs.reader(means)
@@ -214,9 +230,7 @@ class _Random:
 
         table = self._each_outcome(checked)
         if table is None:
-            table = matrices.triangle(
-                tracer, _NAME, steps, self.matrix, _invalid("definite"), len(seen)
-            )
+            table = self._triangle(seen.tobytes(), steps, "definite", len(seen))
         for residuals in (means - data).tolist():
             residuals = [tracer.settled(residual) for residual in residuals]
             for i, row in enumerate(table):

@@ -105,6 +105,8 @@ def _observe_instead(tracer: Tracer, recipe: Mapped) -> bool:
     method, (data, *parameters) = getattr(recipe.function, "method", None), recipe.operands
     if method is None or method.__name__ not in ("logpdf", "logpmf"):
         return False
+    if len(recipe.function.keywords) > len(parameters):
+        return False  # The data were given by name, so they may not be first.
     if tracer.builder.path.guard is not None or not is_data(data) or not np.isfinite(data).all():
         return False
     values = [p if is_data(p) or isinstance(p, NUMERIC) else RandomArray(p) for p in parameters]
@@ -141,7 +143,8 @@ def _is_total(recipe: Mapped) -> bool:
     """Whether a function is defined at almost every value of its operands."""
     function, (first, *rest) = recipe.function, recipe.operands
     if hasattr(function, "method"):
-        return function.__name__ in ("logpdf", "logpmf") or all(map(is_data, rest))
+        checked = function.__name__ in ("logpdf", "logpmf") and len(function.keywords) <= len(rest)
+        return checked or all(map(is_data, rest))
     if function is np.power:
         return bounds_of(first)[0] >= 0 or (is_data(rest[0]) and not np.any(rest[0] % 1))
     if function is np.divide:
