@@ -154,6 +154,22 @@ def test_a_differential_equation_is_one_node_with_scipys_solution(body):
     assert vector_nodes(graph)[0].cost < 50
 
 
+@pytest.mark.parametrize(
+    ("slopes", "start", "amounts"),
+    [
+        ("(a - y[1]) * y[0], (y[0] - b) * y[1]", "1, np.exp(a)", [True, True]),
+        ("-a * y[0], a**2 * y[0] - y[1] / (1 + y[1])", "1, 0", [True, True]),
+        ("-a * y[0], a * y[0] - y[1]", "1, 0", [True, False]),
+        ("y[1] - y[0], y[0] - y[1]", "1, a", [False, False]),
+        ("y[1], -y[0] * a**2", "1, 1", [False, False]),
+        ("np.sin(t), -y[1] if t < a else t**2", "1, 1", [False, True]),
+    ],
+)
+def test_amounts_that_cannot_fall_below_zero_are_known(slopes, start, amounts):
+    graph = graph_of(f"return integrate.odeint(lambda y, t: [{slopes}], [{start}], [0, 9])[1]")
+    assert [low == 0 for low, _ in next(iter(graph.results.values())).bounds] == amounts
+
+
 def test_stiff_kinetics_are_solved():
     body = """def f(y, t):
     slow, fast = 0.04 * a * y[0] - 1e4 * y[1] * y[2], 3e7 * b * y[1] ** 2

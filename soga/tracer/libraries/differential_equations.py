@@ -15,14 +15,14 @@ import numpy as np
 from soga.distributions.parameters import to_numbers
 from soga.errors import LimitError, ModelError
 from soga.graph.dataflow import changed
-from soga.graph.forms import INF, Array, Form, variables_of
+from soga.graph.forms import INF, UNBOUNDED, Array, Form, variables_of
 from soga.graph.nodes import Kind, Node, Require
 from soga.tracer.builder import Path
-from soga.tracer.libraries import initial_values, pointwise, scipy_distributions
+from soga.tracer.libraries import initial_values, pointwise, positivity, scipy_distributions
 from soga.tracer.libraries.initial_values import RELATIVE_ERROR, Accuracy
 from soga.tracer.values import conditions, evaluation
 from soga.tracer.values.arrays import RandomArray, objects, wrapped
-from soga.tracer.values.batches import Inputs, unbounded
+from soga.tracer.values.batches import Inputs
 from soga.tracer.values.symbolic import NUMERIC, Scalar, has_random
 
 if TYPE_CHECKING:
@@ -36,6 +36,8 @@ _ADVICE |= {"lband", "uband", "min_step"}
 """Arguments that say how to reach the solution, and leave it the same."""
 _STEP_COST, _OPERATION_COST, _USUAL_STEPS = 0.06, 0.02, 30
 """Microseconds for one step at one point: for each item of the state, and each operation."""
+_LEAST_AMOUNT = 1e-300
+"""What cannot be negative is kept above 0, so that it has a logarithm."""
 
 
 class _Problem(NamedTuple):
@@ -165,6 +167,7 @@ def _solution(tracer: Tracer, name: str, problem: _Problem) -> Array:
         parameters = np.ascontiguousarray(points.T[: slope.parameters])
         initial = np.ascontiguousarray(start(points).T)
         states = initial_values.solve(slope, times, initial, parameters, accuracy)
+        states[:, slope.amounts] = np.maximum(states[:, slope.amounts], _LEAST_AMOUNT)
         return states[1:].reshape(-1, len(points)).T
 
     error = ModelError(
@@ -173,7 +176,8 @@ def _solution(tracer: Tracer, name: str, problem: _Problem) -> Array:
         "Check the equation, and keep its parameters in range with their priors.",
     )
     cost = (_USUAL_STEPS + len(times)) * (_STEP_COST * size + _OPERATION_COST * slope.operations)
-    outs = inputs.apply(solved, name, cost, error, unbounded((len(times) - 1) * size))
+    bounds = [(0.0, INF) if place in slope.amounts else UNBOUNDED for place in range(size)]
+    outs = inputs.apply(solved, name, cost, error, bounds * (len(times) - 1))
     return np.concatenate([problem.start[None], outs.reshape(-1, size)])[places]
 
 
@@ -208,6 +212,10 @@ class _Slope:
         if not all(isinstance(node, pure) for node in nodes):
             raise _UntraceableError
 
+        start = [conditions.as_form(b, item) for item in problem.start]
+        slopes = [form.scaled(self.direction) for form in slopes]
+        self.amounts = sorted(positivity.never_negative(b, nodes, self.state, start, slopes))
+
         def local(form: Form) -> Form:
             outside = {v: c for v, c in form.terms.items() if v not in own}
             if not outside:
@@ -223,7 +231,7 @@ class _Slope:
             )
             for node in nodes
         ]
-        slopes = [local(form.scaled(self.direction)) for form in slopes]
+        slopes = [local(form) for form in slopes]
         self.parameters = len(inputs.forms)
         self._run = evaluation.compiled(nodes, slopes)
         self._checks = [node for node in nodes if type(node) is Require]
