@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from soga.distributions.families import GAUSS
+from soga.distributions.families import LOG_SQRT_2PI
 from soga.graph.forms import Array, Form, variables_of
 from soga.inference.chains.branches import Branch, NotAChainError, comparable
 from soga.inference.chains.gaussian import steps_of
@@ -34,7 +34,7 @@ def _log_weight(branch: Branch, count: int) -> Any:
         scale = np.sqrt(sum(coefficient**2 for coefficient in form.terms.values()))
         if not np.all(scale):
             raise NotAChainError
-        log = GAUSS.log_density(form.const / scale) + (log - np.log(scale))
+        log = np.square(form.const) * (-0.5 / scale**2) + (log - np.log(scale) - LOG_SQRT_2PI)
     return log
 
 
@@ -108,11 +108,12 @@ def _product(first: Array, second: Array) -> Array:
 
 
 def _lowered(logs: Array) -> tuple[Array, float]:
-    """Log weights whose largest in each turn is 0, and what was taken from them in all."""
+    """Lower log weights in place, so that each turn's largest is 0. Also gives the total taken."""
     top = logs.max(axis=(0, 1))
     if not np.isfinite(top).all():
         raise NotAChainError  # The general method names the observation that is impossible.
-    return logs - top, float(top.sum())
+    logs -= top
+    return logs, float(top.sum())
 
 
 def _even(weights: Array, identity: Array) -> Array:
@@ -124,17 +125,23 @@ def _even(weights: Array, identity: Array) -> Array:
 def _shortened(logs: Array) -> tuple[Array, float]:
     """Fewer steps with the same product, found without logs for as long as that is safe."""
     logs, total = _lowered(logs)
-    if len(logs) > 3 * _TREE_STATES or ((logs < np.log(_SAFE)) & (logs > -np.inf)).any():
+    least = np.log(_SAFE)
+    if len(logs) > 3 * _TREE_STATES or logs.min(where=logs > -np.inf, initial=0) < least:
         return logs, total
     weights = np.exp(logs, out=logs)
-    while weights.shape[2] > 1 and not ((weights < _SAFE) & (weights > 0)).any():
-        weights = _even(weights, np.eye(len(weights)))
-        weights = np.einsum("ijn,jkn->ikn", weights[:, :, ::2].copy(), weights[:, :, 1::2].copy())
-        top = weights.max(axis=(0, 1))
+    while weights.shape[2] > 1:
+        pairs, odd = divmod(weights.shape[2], 2)
+        first, second = (weights[:, :, start : 2 * pairs : 2].copy() for start in (0, 1))
+        joined = np.empty((*weights.shape[:2], pairs + odd))
+        np.einsum("ijn,jkn->ikn", first, second, out=joined[:, :, :pairs])
+        joined[:, :, pairs:] = weights[:, :, 2 * pairs :]
+        weights, top = joined, joined.max(axis=(0, 1))
         if not top.all():
             raise NotAChainError
         weights /= top
         total += float(np.log(top).sum())
+        if weights.min() < _SAFE and weights.min(where=weights > 0, initial=1) < _SAFE:
+            break
     return np.log(weights), total
 
 

@@ -111,6 +111,12 @@ def steps_of(branch: Branch, size: int, count: int) -> tuple[Steps, Array]:
     Also gives the log of each step's constant weight.
     """
     forms, equations = [*branch.equations, *branch.results], len(branch.equations)
+    if count == 1 and not size and not any(form.terms for form in forms):
+        point = np.array([[form.const for form in forms]], float)
+        empty = np.zeros((1, len(forms), 0))
+        return Steps(np.zeros(1, np.intp), empty, empty, empty, point), np.full(
+            1, branch.log_weight
+        )
     noise = [variable for variable in variables_of(forms) if variable >= 0]
     n = max(len(noise), 1)
     columns = {v: i for i, v in enumerate(noise)} | {-1 - i: n + i for i in range(size)}
