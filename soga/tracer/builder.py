@@ -159,20 +159,18 @@ class Builder:
 
     def bounds(self, form: Form, path: Path | None = None) -> Bounds:
         """An interval that holds a scalar form on a path, by default the current one."""
-        known = self.graph.bounds
-        if not self._has_facts and not known:
+        if not self._has_facts and not self.graph.bounds:
             return UNBOUNDED if form.terms else (form.const, form.const)
         path = path or self.path
+        if len(form.terms) == 1 and not form.const:  # The commonest form, which has no rounding.
+            ((variable, coefficient),) = form.terms.items()
+            if coefficient == 1:
+                return self._of_variable(variable, path)
         low = high = form.const
         low_size = high_size = abs(low)
         for variable, coefficient in form.terms.items():
-            ends = known.get(variable, UNBOUNDED)
-            if self._has_facts:
-                ends = self._narrowed(ends, variable, 1.0, 0.0, path)
-                definition = self.definitions.get(variable)
-                if type(definition) is Assign:
-                    ends = self._known(ends, definition.forms[0], path)
-            elif ends is UNBOUNDED:
+            ends = self._of_variable(variable, path)
+            if ends is UNBOUNDED and not self._has_facts:
                 return UNBOUNDED
             least, most = ends[0] * coefficient, ends[1] * coefficient
             if coefficient < 0:
@@ -184,6 +182,15 @@ class Builder:
         if abs(high) < min(ROUNDING * high_size, 0.5):
             high = 0.0
         return self._known((low, high), form, path) if self._has_facts else (low, high)
+
+    def _of_variable(self, variable: int, path: Path) -> Bounds:
+        ends = self.graph.bounds.get(variable, UNBOUNDED)
+        if self._has_facts:
+            ends = self._narrowed(ends, variable, 1.0, 0.0, path)
+            definition = self.definitions.get(variable)
+            if type(definition) is Assign:
+                return self._known(ends, definition.forms[0], path)
+        return ends
 
     def _known(self, bounds: Bounds, form: Form, path: Path) -> Bounds:
         if len(form.terms) < 2:
@@ -224,7 +231,7 @@ class Builder:
         low, high = self.bounds(form)
         if low == -INF and high == INF:
             return None
-        inside = region._replace(outside=False)
+        inside = region._replace(outside=False) if region.outside else region
         if low < high and region.low < region.high and kind_of(form, self.kinds) is Kind.DENSITY:
             low, high = math.nextafter(low, INF), math.nextafter(high, -INF)
         low, high = max(low, -1e308), min(high, 1e308)

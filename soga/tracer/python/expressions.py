@@ -7,6 +7,7 @@ import builtins
 import operator
 from collections.abc import Callable
 from functools import partial
+from types import BuiltinFunctionType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,25 @@ _UNARY: dict[type, Any] = {
     ast.UAdd: operator.pos,
     ast.Invert: operator.invert,
 }
-_READY = frozenset([Scalar, float, int, str, bool, list, tuple, type(observe)])
+_READY = frozenset(
+    [
+        Scalar,
+        float,
+        int,
+        str,
+        bool,
+        list,
+        tuple,
+        range,
+        dict,
+        np.float64,
+        np.int64,
+        FunctionType,
+        BuiltinFunctionType,
+        ModuleType,
+        np.ufunc,
+    ]
+)
 """Values of these types are used as they are loaded."""
 QUICK = frozenset([Scalar, float, int])
 
@@ -84,8 +103,7 @@ def expression(node: ast.expr, context: Context) -> Run:
         case ast.Call():
             return _call(node, context)
         case ast.Attribute(value, name):
-            run = expression(value, context)
-            return lambda frame: operations.attribute(frame.tracer, run(frame), name)
+            return _attribute(expression(value, context), name)
         case ast.Subscript(value, index):
             return _subscript(expression(value, context), expression(index, context))
         case ast.Slice(lower, upper, step):
@@ -276,6 +294,16 @@ def _named(assign: Callable[[Frame, Any], None], value: Run) -> Run:
         result = frame.tracer.settled(value(frame))
         assign(frame, result)
         return result
+
+    return run
+
+
+def _attribute(owner: Run, name: str) -> Run:
+    def run(frame: Frame) -> Any:
+        whole = owner(frame)
+        if type(whole) is ModuleType and type(value := getattr(whole, name)) in _READY:
+            return value
+        return operations.attribute(frame.tracer, whole, name)
 
     return run
 

@@ -39,10 +39,20 @@ _MAKERS = ("copy", "deepcopy", "replace", "sorted", "split", "tolist")
 _STRUCTURAL = (zip, enumerate, reversed, dict, iter, map, id, getattr, hasattr, callable, slice)
 """These only pass their arguments around, whatever they are."""
 _READ_ALL_ITEMS = (set, frozenset, Counter, str, repr, ascii, format)
+_SINGLE = frozenset([Scalar, float, int, bool, np.float64, np.int64])
+_OF_NUMBERS = frozenset(
+    [f for f in standard.RULES if f.__module__ == "math"] + [abs, min, max, round, int, float]
+)
+"""On single numbers these, like ufuncs, need none of the care that other calls do."""
 _HOLDERS = (list, tuple, dict, RandomArray)
 
 
 def call(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    if not kwargs and _SINGLE.issuperset(kinds := set(map(type, args))):
+        if type(function) is np.ufunc and len(args) == function.nin and function.nout == 1:
+            return tracer.operate(function, *args) if Scalar in kinds else function(*args)
+        if type(function) in (BuiltinFunctionType, type) and function in _OF_NUMBERS:
+            return rules.by_rule(tracer, function, args, {}) if Scalar in kinds else function(*args)
     for intercept in rules.INTERCEPTORS:
         if (value := intercept(tracer, function, args, kwargs)) is not NotImplemented:
             return value

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, cast
 
 import numpy as np
@@ -67,6 +68,13 @@ def range_of(function: Any, *bounds: Bounds) -> Bounds:
     if function is np.multiply:
         products = [a * b if a and b else 0.0 for a in bounds[0] for b in bounds[1]]
         return min(products), max(products)
+    if not isinstance(function, np.ufunc):
+        return UNBOUNDED
+    return _range_at_corners(function, *[(low + 0.0, high + 0.0) for low, high in bounds])
+
+
+@lru_cache(maxsize=1024)
+def _range_at_corners(function: Any, *bounds: Bounds) -> Bounds:
     points = [list(ends) for ends in bounds]
     if function in (np.divide, np.floor_divide):
         low, high = bounds[1]
@@ -81,10 +89,11 @@ def range_of(function: Any, *bounds: Bounds) -> Bounds:
     elif function not in _MONOTONE:
         return UNBOUNDED
     with np.errstate(all="ignore"):
-        corners = function(*np.ix_(*[np.array(ends, float) for ends in points]))
-    if np.isnan(corners).all() or (np.isnan(corners).any() and function is not np.divide):
+        corners = function(*np.array(list(itertools.product(*points)), float).T).tolist()
+    values = [value for value in corners if value == value]
+    if not values or (len(values) < len(corners) and function is not np.divide):
         return UNBOUNDED
-    return float(np.nanmin(corners)), float(np.nanmax(corners))
+    return float(min(values)), float(max(values))
 
 
 def bounds_of(b: Builder, value: Any) -> Bounds:
@@ -158,7 +167,7 @@ def multiply(b: Builder, left: Any, right: Any) -> Any:
             raise not_finite(factor.const)
     least, most = sorted((kind_of(left, b.kinds), kind_of(right, b.kinds)))
     kind = most if least is Kind.DENSITY else min(most, Kind.MIXED)
-    if left.key() == right.key():
+    if left.const == right.const and left.terms == right.terms:
         low, high = b.bounds(left)
         nearest = max(low, -high, 0.0)
         bounds = nearest * nearest, max(low * low, high * high)

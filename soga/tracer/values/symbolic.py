@@ -238,13 +238,15 @@ class NeedsReplayError(UnjoinableError):
 
 def has_random(value: Any) -> bool:
     """Whether a value is random, or is a list, tuple or dict that holds one."""
-    if isinstance(value, Random | Maybe):
+    if type(value) in _PLAIN:
+        return False
+    if isinstance(value, (Random, Maybe)):
         return True
     if isinstance(value, dict):
         value = list(value.values())
-    if isinstance(value, list | tuple) and not _PLAIN.issuperset(map(type, value)):
-        return any(has_random(item) for item in value)
+    if isinstance(value, (list, tuple)) and not _PLAIN.issuperset(map(type, value)):
+        return any(map(has_random, value))
     return False
 
 
-_PLAIN = frozenset([int, float, bool, str])
+_PLAIN = frozenset([int, float, bool, str, np.float64, np.int64, np.ndarray, type(None)])
