@@ -18,6 +18,7 @@ from soga.errors import ModelError, Site, SogaError, over_limit
 from soga.graph.nodes import Graph, Prior, Result
 from soga.runtime import handler, handling
 from soga.tracer.flow import Flow
+from soga.tracer.interpreter import Interpreter
 from soga.tracer.primitives import results
 from soga.tracer.python import calls
 from soga.tracer.python.compiler import compiled
@@ -105,7 +106,7 @@ def _trace(
     function, options = request.function, request.options
     package = str(function.__module__).partition(".")[0]
     code = inspect.unwrap(function).__code__
-    tracer = Tracer(_definition_site(code, code.co_filename), options, unroll, package)
+    tracer = Interpreter(_definition_site(code, code.co_filename), options, unroll, package)
     tracer.ignores_observations, tracer.vectorise = not request.observes, vectorise
     tracer.keeps_loops = keep_loops
     graph, tracer.advance, tracer.records = tracer.builder.graph, advance, moments or flow

@@ -4,15 +4,11 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable
-from types import CellType, FunctionType
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from types import FunctionType
+from typing import Any, NamedTuple, TypeAlias
 
 from soga.errors import ModelError, Site
-from soga.tracer.python.heap import Scope
-
-if TYPE_CHECKING:
-    from soga.tracer.python.control import Meeting
-    from soga.tracer.tracer import Tracer
+from soga.tracer.tracer import Frame as Frame
 
 Run: TypeAlias = Callable[["Frame"], Any]
 """A compiled expression, or a compiled statement, which gives `ENDED` or `None`."""
@@ -58,39 +54,6 @@ class Context(NamedTuple):
 
     def unsupported(self, node: ast.stmt | ast.expr, what: str, remedy: str) -> UnsupportedError:
         return UnsupportedError(f"{what} is not supported in a model", remedy, self.site(node))
-
-
-class Frame:
-    __slots__ = (
-        *("breaks", "cells", "continues", "globals", "parent"),
-        *("returned", "returns", "scope", "tracer"),
-    )
-    returns: Meeting
-    breaks: Meeting
-    continues: Meeting
-    returned: Site
-    """The last `return` that ran."""
-
-    def __init__(
-        self,
-        tracer: Tracer,
-        scope: Scope,
-        parent: Frame | None,
-        namespace: dict[str, Any],
-        cells: tuple[CellType, ...],
-    ) -> None:
-        self.tracer = tracer
-        self.scope = scope
-        self.parent = parent
-        self.globals = namespace
-        self.cells = cells
-
-    def outer(self, depth: int) -> Frame:
-        frame = self
-        for _ in range(depth):
-            assert frame.parent is not None
-            frame = frame.parent
-        return frame
 
 
 class Compiled(NamedTuple):

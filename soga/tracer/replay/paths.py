@@ -13,6 +13,7 @@ from soga.errors import is_internal, over_limit
 from soga.graph.nodes import Abandon
 from soga.tracer.builder import Journal, Path
 from soga.tracer.python import control
+from soga.tracer.replay import bytecode
 from soga.tracer.values import conditions
 from soga.tracer.values.symbolic import Condition, NeedsReplayError
 
@@ -50,7 +51,9 @@ class Replay:
         if self.asked[asker.f_code, asker.f_lasti] > tracer.unroll:
             b.add(Abandon, ())
             raise control.PathEnded
-        dense = conditions.needs_density(b, condition) and tracer.is_observing_at(asker)
+        dense = conditions.needs_density(b, condition) and bytecode.calls_on_line(
+            asker.f_code, asker.f_lasti, "observe"
+        )
         yes, no = conditions.fork(b, condition, dense)
         if self.given == len(self.answers):
             self.answers.append(True)
