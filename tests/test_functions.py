@@ -261,6 +261,7 @@ def test_a_call_that_fails_at_a_point_gives_nan_there():
         ("integrate.odeint(lambda y, t: a * missing, a, [0, 1])", "`missing` is not defined"),
         ("integrate.solve_ivp(lambda t, y: a * y, (0, 1), [1])", "t_eval"),
         ("optimize.brentq(lambda h: h - a - gauss(0, 1), -99, 99)", "draws or observes"),
+        ("optimize.brentq(lambda h, log: log.append(h) or h - a, -9, 9, ([],))", "changes a list"),
         ("optimize.brentq(lambda h: 1 + a * a, 0, 1)", "different signs"),
         ("optimize.brentq(lambda h, z: h - z.max(), -9, 9, (gauss(0, 1, size=40),))", "40 random"),
     ],

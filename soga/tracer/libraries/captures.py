@@ -6,6 +6,7 @@ That includes what their functions close over, and what their objects hold.
 from __future__ import annotations
 
 import copy
+import operator
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from enum import Enum
@@ -19,7 +20,7 @@ from soga.errors import is_internal
 from soga.graph.forms import Array
 from soga.graph.nodes import Kind, kind_of
 from soga.tracer.python.frames import Closure, Context, Frame
-from soga.tracer.python.heap import Scope, attributes, is_record, write
+from soga.tracer.python.heap import Scope, attributes, is_record, read, write
 from soga.tracer.python.reach import ATOMS, is_library, is_users_class
 from soga.tracer.values.arrays import RandomArray, ragged
 from soga.tracer.values.batches import Inputs, Reader
@@ -49,10 +50,13 @@ class Captures:
             return lambda numbers, made: value
         if id(value) not in self._makers:
             key, own = id(value), list[Maker]()
-            self._makers[key] = (
-                value,
-                lambda numbers, made: made[key] if key in made else own[0](numbers, made),
-            )
+
+            def once(numbers: list[Any], made: dict[int, Any]) -> Any:
+                if key not in made:
+                    made[key] = own[0](numbers, made)
+                return made[key]
+
+            self._makers[key] = value, once
             own.append(self._new(active().resolved(value), key))
         return self._makers[id(value)][1]
 
@@ -186,6 +190,25 @@ class Captures:
             return made[key]
 
         return make
+
+
+def watch(made: dict[int, Any]) -> Callable[[], bool]:
+    """Gives a function that tells whether any container or record among these has changed."""
+    mutable = [
+        v
+        for v in made.values()
+        if type(v) in (list, dict, np.ndarray) or is_users_class(v.__class__)
+    ]
+    before = [(value, read(value)) for value in mutable if not isinstance(value, tuple | Enum)]
+
+    def differ(old: Any, new: Any) -> bool:
+        if isinstance(old, np.ndarray):
+            return old.tobytes() != new.tobytes()
+        if isinstance(old, dict):
+            return old.keys() != new.keys() or differ([*old.values()], [*new.values()])
+        return len(old) != len(new) or any(map(operator.is_not, old, new))
+
+    return lambda: any(differ(old, read(value)) for value, old in before)
 
 
 def _globals_of(code: CodeType) -> list[str]:

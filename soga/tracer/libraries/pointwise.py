@@ -18,7 +18,7 @@ from soga.graph.dataflow import ancestors
 from soga.graph.forms import Array, Form, variables_of
 from soga.graph.nodes import Graph
 from soga.runtime import handling
-from soga.tracer.libraries.captures import Captures
+from soga.tracer.libraries.captures import Captures, watch
 from soga.tracer.values.arrays import wrapped
 from soga.tracer.values.batches import refuse_at_integer_order, unbounded
 from soga.tracer.values.choices import NotEnumerableError, as_model_error
@@ -136,24 +136,31 @@ class _Call:
                 "Call it on fewer at a time, or write it out with arithmetic and NumPy.",
             )
 
-        def results(points: Array) -> Iterator[tuple[Any, int]]:
+        def results(points: Array, checked: bool = False) -> Iterator[tuple[Any, int]]:
             """At each point, the function's result or its exception, and its count of callbacks."""
             columns, own = [read(points) for read in readers], interpreter()
             for place in range(len(points)):
                 own.turns = 0
                 try:
                     with handling(own):
-                        function, args, kwargs = make([column[place] for column in columns], {})
+                        made: dict[int, Any] = {}
+                        function, args, kwargs = make([column[place] for column in columns], made)
+                        has_changed = watch(made) if checked else bool
                         result = function(*args, **kwargs)
+                    result = (
+                        _impure(name, "changes a list, array or object")
+                        if has_changed()
+                        else result
+                    )
                 except Exception as error:
                     result = error
                 if own.builder.kinds or own.builder.graph.nodes:
-                    result = _impure(name)
+                    result = _impure(name, "draws or observes")
                 own = interpreter() if isinstance(result, Exception) else own
                 yield result, own.turns
 
         with _strictly():
-            first, callbacks = _first(results(trial_points(b.graph, inputs.forms, _TRIALS)))
+            first, callbacks = _first(results(trial_points(b.graph, inputs.forms, _TRIALS), True))
         if callable(first) or hasattr(first, "logpdf"):
             return Deferred(name, self.function, self.args, self.kwargs)
         count = len(_numbers(first))
@@ -203,10 +210,10 @@ def _draws(graph: Graph, forms: list[Form]) -> int:
     return len({*variables}.union(*[node.inputs() for node in nodes]) - computed)
 
 
-def _impure(name: str) -> ModelError:
+def _impure(name: str, deed: str) -> ModelError:
     return ModelError(
-        f"a function that `{name}` calls draws or observes, but soga cannot follow `{name}`",
-        "Draw before this line, and let the function use the value.",
+        f"soga cannot follow `{name}`, so the call must be pure, but it {deed}",
+        "Let it only compute a value from its arguments, and do the rest before or after it.",
     )
 
 
