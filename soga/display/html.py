@@ -78,4 +78,6 @@ def posterior_html(posterior: Posterior) -> str:
     )
     table = table_html(posterior[name] for name in posterior.names)
     listed = f'<ul style="margin:0;font-size:90%">{notes}</ul>' * bool(notes)
+    if caution := text.caution(posterior):
+        table = f"<div><strong>{caution}</strong></div>{table}"
     return f'<div class="tex2jax_ignore">{table}<div>{text.verdict(posterior)}</div>{listed}</div>'

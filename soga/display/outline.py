@@ -36,12 +36,9 @@ def outline(marginal: Marginal, ends: Bounds, size: int = 400) -> Outline:
     own = marginal._univariates[0]
     shown = (own.points >= ends[0]) & (own.points <= ends[1]) & (own.masses > 0)
     x = np.empty(0)
-    if len(own.weights):
+    if own.has_density:
         # A narrow peak could fall between even steps, and a bound is a vertical edge.
-        peaks = np.argsort(-own.weights / own.deviations)[:4]
-        near = own.means[peaks, None] + own.deviations[peaks, None] * np.linspace(
-            -4, 4, size // 10 | 1
-        )
+        near = own.ppf((np.arange(size // 2) + 0.5) / (size // 2))
         edges = [*own.bounds, *np.nextafter(own.bounds, [-np.inf, np.inf])]
         x = np.unique(np.concatenate([np.linspace(*ends, size), near.ravel(), edges]))
         x = x[(x >= ends[0]) & (x <= ends[1])]

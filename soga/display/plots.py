@@ -48,7 +48,7 @@ def _label_ticks(axis: Any, item: Marginal) -> None:
     labels, own = item._result.labels, item._univariates[0]
     if labels is not None:
         axis.set_ticks(range(len(labels)), list(map(str, labels)), parse_math=False)
-    elif not len(own.weights) and len(own.points) <= 12 and not (own.points % 1).any():
+    elif not own.has_density and len(own.points) <= 12 and not (own.points % 1).any():
         axis.set_ticks(own.points)
 
 
@@ -111,7 +111,7 @@ def marginal(
     ax.lines[-1].sticky_edges.y.append(0)  # Also after the user has added a curve.
     _label_ticks(ax.xaxis, item)
     own = item._univariates[0]
-    heights = ["density"] * bool(len(own.weights)) + ["probability"] * bool(len(own.points))
+    heights = ["density"] * bool(own.has_density) + ["probability"] * bool(len(own.points))
     return _finish(ax, item.name, " or ".join(heights))
 
 
@@ -155,7 +155,7 @@ def _together(first: Marginal, second: Marginal, ax: Any, color: Any = "C0") -> 
         covariances = block.factors[smooth] @ block.factors[smooth].swapaxes(1, 2) + blur
         density = _density(axes, weights[smooth], block.means[smooth], covariances)
         (left, right), (bottom, top) = first._bounds[0], second._bounds[0]
-        if all(len(item._univariates[0].weights) for item in (first, second)):
+        if all(item._univariates[0].has_density for item in (first, second)):
             density *= np.outer(
                 (bottom <= axes[1]) & (axes[1] <= top), (left <= axes[0]) & (axes[0] <= right)
             )

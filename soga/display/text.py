@@ -71,7 +71,7 @@ def _row(item: Marginal, confidence: float) -> Row:
         shown = [f"{labels[i]!r}: {chance:.4g}" for chance, i in chances[:6] if chance]
         return Row(item.name, [", ".join(shown + ["..."] * (len(chances) > 6))], item)
     quantiles = item.ppf([0.5 - confidence / 2, 0.5, 0.5 + confidence / 2])
-    discrete = not len(item._univariates[0].weights)
+    discrete = not item._univariates[0].has_density
     scale = item.std() if discrete else min(item.std(), quantiles[2] - quantiles[0]) or item.std()
     cells = [number(value, scale) for value in (item.mean(), item.std())]
     return Row(item.name, cells + [number(q, 0.0 if discrete else scale) for q in quantiles], item)
@@ -107,7 +107,19 @@ def verdict(posterior: Posterior) -> str:
         quality = (
             f"Approximate (error {'under 0.001' if error < 1e-3 else f'about {error:.1g}'} std)"
         )
-    return f"{quality}; {count}; log evidence {round(posterior.log_evidence, 4) + 0.0:.8g}"
+    if error is not None and not posterior._checked:
+        quality = quality.replace(")", ", not checked against the true density)")
+    evidence = posterior.log_evidence
+    return f"{quality}; {count}" + (
+        "" if evidence is None else f"; log evidence {round(evidence, 4) + 0.0:.8g}"
+    )
+
+
+def caution(posterior: Posterior) -> str:
+    """The line that a table opens with if it is not to be trusted, or else nothing."""
+    if posterior.error is None or posterior.error <= posterior._options.tolerance:
+        return ""
+    return "UNRELIABLE: the error is above the tolerance. The warning says why, and what helps."
 
 
 def approximated_lines(posterior: Posterior) -> list[tuple[str, str, str]]:
@@ -129,7 +141,7 @@ def posterior_text(posterior: Posterior, confidence: float) -> str:
         f"  {place}: {source}  # {why}" for place, source, why in approximated_lines(posterior)
     ]
     body = table((posterior[name] for name in posterior.names), confidence) or "(no results)"
-    return "\n".join([body, verdict(posterior), *notes])
+    return "\n".join(filter(None, [caution(posterior), body, verdict(posterior), *notes]))
 
 
 def marginal_text(marginal: Marginal) -> str:

@@ -16,12 +16,11 @@ from soga.graph.nodes import (
     Linear,
     Node,
     Prune,
-    Release,
     Require,
     Test,
 )
 
-ROOTS = (*OBSERVATIONS, Require, Prune, Release)
+ROOTS = (*OBSERVATIONS, Require, Prune)
 """The nodes that matter even though they define nothing."""
 
 N = TypeVar("N", bound=Node)
@@ -75,28 +74,55 @@ def ancestors(nodes: list[Node], variables: Iterable[int], roots: tuple[type, ..
     return kept[::-1]
 
 
-def sliced(graph: Graph, literal: bool = False) -> Graph:
-    """Without the nodes that cannot affect the result.
+def sliced(graph: Graph) -> Graph:
+    """Without the nodes that cannot affect the result."""
+    return graph.with_nodes(ancestors(graph.nodes, graph.returned(), ROOTS))
 
-    With `literal`, a test whose outcome nobody reads stays if it cuts something that is read:
-    the paper's semantics matches moments there too.
-    """
-    returned = graph.returned()
-    kept = ancestors(graph.nodes, returned, ROOTS)
-    if literal and len(kept) < len(graph.nodes):
-        felt = returned.union(*[node.inputs() for node in kept])
-        for node in graph.nodes:
-            if any(
-                v in felt
-                for form in node.forms
-                for v in form.terms
-                if graph.kinds[v] > Kind.DISCRETE
-            ):
-                felt.add(node.out)
-                if type(node) is Test:
-                    returned.add(node.out)
-        kept = ancestors(graph.nodes, returned, ROOTS)
-    return graph.with_nodes(kept)
+
+def sliced_but_for_tests(graph: Graph) -> Graph:
+    """The same, but a test whose outcome nobody reads stays if it cuts something that is read:
+    the paper's semantics matches moments there too."""
+    returned, kept = graph.returned(), sliced(graph).nodes
+    if len(kept) == len(graph.nodes):
+        return graph
+    felt = returned.union(*[node.inputs() for node in kept])
+    for node in graph.nodes:
+        read = (v for form in node.forms for v in form.terms if graph.kinds[v] > Kind.DISCRETE)
+        if not felt.isdisjoint(read):
+            felt.add(node.out)
+            if type(node) is Test:
+                returned.add(node.out)
+    return graph.with_nodes(ancestors(graph.nodes, returned, ROOTS))
+
+
+def in_order(nodes: list[Node]) -> list[Node]:
+    """Each node after those that it reads, and otherwise as given."""
+    defined, done = definitions(nodes), dict[Node, None]()
+    pending = nodes[::-1]
+    while pending:
+        missing = [
+            defined[v] for v in pending[-1].inputs() if v in defined and defined[v] not in done
+        ]
+        if missing:
+            pending += missing
+        else:
+            done[pending.pop()] = None
+    return list(done)
+
+
+def independent_parts(graph: Graph) -> list[Graph]:
+    """Graphs that share no variable. Each returns its variables as the one result ""."""
+    related, homes = Partition(), list[int]()
+    for node in graph.nodes:
+        variables = [*node.inputs(), *node.outputs()]
+        related.join(variables)
+        homes.append(variables[0] if variables else -1)
+    parts: dict[int, tuple[list[Node], list[int]]] = {}
+    for node, home in zip(graph.nodes, homes, strict=True):
+        parts.setdefault(related.find(home), ([], []))[0].append(node)
+    for variable in sorted(graph.returned()):
+        parts.setdefault(related.find(variable), ([], []))[1].append(variable)
+    return [graph.returning(nodes, returned) for nodes, returned in parts.values()]
 
 
 def mixtures(graph: Graph) -> set[int]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import NamedTuple
 
-from soga.graph.nodes import Assign, Graph, Kind, Linear, Observe, Product, Release, Select, Test
+from soga.graph.nodes import Assign, Graph, Kind, Linear, Observe, Product, Select, Test
 
 
 class Lifetimes(NamedTuple):
@@ -44,7 +44,5 @@ def protected(graph: Graph, returned: bool = True) -> set[int]:
             noisy = isinstance(node, Observe) and bool(node.forms[1].terms or node.forms[1].const)
             if node.region.low < node.region.high or noisy or not graph.is_discrete(node.forms[0]):
                 exact = ()
-        elif isinstance(node, Release):
-            exact = node.forms[:1]
         found.update(v for form in exact for v in form.terms if kinds[v] <= Kind.DISCRETE)
     return found

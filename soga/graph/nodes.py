@@ -10,13 +10,16 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from soga.distributions.families import Family
 from soga.errors import Site, SogaError
 from soga.graph.forms import UNBOUNDED, Array, Bounds, Expression, Form, Region, rows_of
+
+if TYPE_CHECKING:
+    from soga.mixtures.part import Part
 
 
 class Kind(IntEnum):
@@ -201,14 +204,15 @@ class ApplyVector(Multiple):
 
 @dataclass(slots=True, eq=False)
 class Given(Multiple):
-    """`outs` follow a mixture that an earlier inference found, with `error` as estimated then."""
+    """`outs` are the variables `sources` of an earlier posterior, whose error was `error`."""
 
-    mixture: Factor
+    mixture: Part
+    sources: tuple[int, ...]
     exact: bool
     error: float | None
 
 
-# The nodes below are made by passes, never by the tracer.
+# The node below is made by a rewrite, never by the tracer.
 
 
 @dataclass(slots=True, eq=False)
@@ -218,26 +222,7 @@ class Linear(Multiple):
     noise: Array
 
 
-@dataclass(slots=True, eq=False)
-class Joint(Node):
-    """A run of observations whose moments are matched jointly."""
-
-    members: tuple[Observe | Weigh, ...]
-
-
-@dataclass(slots=True, eq=False)
-class Pin(Multiple):
-    """Put normal scores `outs[1:]` on a lattice of points, numbered by `outs[0]`."""
-
-
-@dataclass(slots=True, eq=False)
-class Release(Node):
-    """Widen the points of `pin` to Gaussians. `forms[0]` is their number."""
-
-    pin: Pin
-
-
-OBSERVATIONS = (Observe, Weigh, Joint, Abandon)
+OBSERVATIONS = (Observe, Weigh, Abandon)
 
 
 class Result(NamedTuple):
@@ -280,6 +265,16 @@ class Graph:
     def with_nodes(self, nodes: list[Node]) -> Graph:
         return Graph(nodes, self.kinds, self.bounds, self.results, self.site)
 
+    def returning(self, nodes: list[Node], variables: Sequence[int]) -> Graph:
+        """A graph of other nodes, whose one result is an array of these variables."""
+        forms = [Form({variable: 1.0}) for variable in variables]
+        results = {"": Result((len(forms),), forms, [UNBOUNDED] * len(forms))}
+        return Graph(nodes, self.kinds, self.bounds, results, self.site)
+
+    def copy(self) -> Graph:
+        """A graph whose variables can be redefined without harm to this one."""
+        return Graph(self.nodes, self.kinds.copy(), self.bounds.copy(), self.results, self.site)
+
 
 class Factor(NamedTuple):
     """A mixture over some variables, independent of all others: `means + factors @ normals`."""
@@ -289,18 +284,11 @@ class Factor(NamedTuple):
     means: Array
     factors: Array
 
-    def projected(self, form: Form) -> tuple[Array, Array]:
-        """Means `(C,)` and rows `(C, k)` of those terms of a form that are in this mixture."""
-        own = [variable for variable in form.terms if variable in self.columns]
-        columns = [self.columns[variable] for variable in own]
-        coefficients = np.array([form.terms[variable] for variable in own])
-        return self.means[:, columns] @ coefficients, coefficients @ self.factors[:, columns]
-
 
 class Inferred(NamedTuple):
     """What inference returns: the distribution of the variables that the results read."""
 
-    parts: dict[int, Factor]
+    parts: dict[int, Part]
     """For each variable, the mixture that holds it."""
     exact: bool
     error: float | None

@@ -131,7 +131,7 @@ class SparseForm(Form):
     def substituted(self, values: Mapping[int, Form]) -> Form:
         if values.keys().isdisjoint(self.terms):
             return self
-        inner = SparseForm.stack([values.get(v) or Form({v: 1.0}) for v in self.terms])
+        inner = SparseForm.stack([values.get(v, Form({v: 1.0})) for v in self.terms])
         const = self.const + self.coefficients @ inner.const
         return SparseForm(inner.variables, self.coefficients @ inner.coefficients, const)
 

@@ -37,8 +37,7 @@ class Step:
             nodes.append(Observe(moment.site, None, NO_OUTPUT, (moment.guard, ZERO), ABOVE_ZERO))
         graph = replace(self._graph, nodes=nodes, results=moment.results)
         with roomy(options):
-            plan = pipeline.planned(graph, options.order != "auto")
-            found = driver.Unrolled(Trace(graph, [], [], None), plan, self._turns, None)
+            found = driver.Unrolled(Trace(graph, [], [], None), self._turns, None)
             try:
                 return driver.solved(found, options, pipeline.OPTIONAL, unwatched)
             except ZeroEvidenceError:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +12,8 @@ import numpy as np
 from soga.distributions.parameters import REAL, to_numbers
 from soga.graph.forms import UNBOUNDED, Array, Bounds, Form
 from soga.graph.nodes import Inferred, Prior, Result
-from soga.posterior import joint, modes
-from soga.posterior.univariate import Univariate, folded
+from soga.mixtures.univariate import Univariate, folded
+from soga.posterior import joint
 from soga.semantics.block import norms
 
 if TYPE_CHECKING:
@@ -53,57 +53,42 @@ class Marginal(Prior):
         if operator.index(r) < 0:
             raise ValueError(f"the order of a moment must be 0 or more, but is {r}")
         self._check_numeric()
-        found = []
-        for weights, means, deviations in self._mixtures:
-            lower, upper = np.zeros_like(means), np.ones_like(means)
-            for power in range(r):
-                lower, upper = upper, means * upper + power * deviations**2 * lower
-            found.append(weights @ upper)
-        return self._shaped(np.array(found))
+        return self._shaped(np.array([own.moment(r) for own in self._univariates]))
 
     def median(self) -> Any:
         return self.ppf(0.5)
 
     def mode(self) -> Any:
         """The heaviest point mass or, if there is none, the peak of the density."""
-        found = [
-            modes.mode(
-                np.log(w[w > 0]),
-                m[w > 0, None],
-                s[w > 0, None, None],
-                np.array([bounds]),
-                self._smooth,
-            )[0]
-            for (w, m, s), bounds in zip(self._mixtures, self._bounds, strict=True)
-        ]
+        found = [own.mode(self._smooth) for own in self._univariates]
         return self._decoded(np.array(found).reshape(self.shape))
 
     # Functions
 
     def pdf(self, x: Any) -> Any:
         """The density of all but the point masses."""
-        return self._at(Univariate.pdf, x)
+        return self._at("pdf", x)
 
     def pmf(self, x: Any) -> Any:
         """The probability of exactly `x`, which may be a label such as "rain"."""
         labels = self._result.labels
         if labels is None:
-            return self._at(Univariate.pmf, x)
+            return self._at("pmf", x)
         code = np.vectorize(
             lambda label: labels.index(label) if label in labels else -1, otypes=[float]
         )
-        return self._at(Univariate.pmf, code(np.array(x, object)), numeric=False)
+        return self._at("pmf", code(np.array(x, object)), numeric=False)
 
     def cdf(self, x: Any) -> Any:
-        return self._at(Univariate.cdf, x)
+        return self._at("cdf", x)
 
     def sf(self, x: Any) -> Any:
         """`1 - cdf(x)`, accurate in the tail."""
-        return self._at(Univariate.sf, x)
+        return self._at("sf", x)
 
     def ppf(self, q: Any) -> Any:
         """The least value whose `cdf` is `q` or more."""
-        return self._at(Univariate.ppf, _probabilities("q", q))
+        return self._at("ppf", _probabilities("q", q))
 
     def interval(self, confidence: Any = 0.95) -> tuple[Any, Any]:
         """The central interval that holds this probability."""
@@ -235,9 +220,8 @@ class Marginal(Prior):
 
     @cached_property
     def _univariates(self) -> list[Univariate]:
-        return [
-            Univariate(*mixture, b) for mixture, b in zip(self._mixtures, self._bounds, strict=True)
-        ]
+        pairs = zip(self._result.forms, self._bounds, strict=True)
+        return [joint.univariate(self._inferred, form, bounds) for form, bounds in pairs]
 
     def _check_numeric(self) -> None:
         if self._result.labels is not None:
@@ -249,9 +233,7 @@ class Marginal(Prior):
     def _shaped(self, values: Array) -> Any:
         return values.reshape(self.shape).copy() if self.shape else float(values[0])
 
-    def _at(
-        self, function: Callable[[Univariate, Array], Array], x: Any, numeric: bool = True
-    ) -> Any:
+    def _at(self, method: str, x: Any, numeric: bool = True) -> Any:
         if numeric:
             self._check_numeric()
         x = to_numbers(x, "the argument")
@@ -259,8 +241,11 @@ class Marginal(Prior):
             raise ValueError("a distribution cannot be evaluated at NaN")
         places, x = np.broadcast_arrays(np.arange(len(self._result.forms)).reshape(self.shape), x)
         values = np.empty(x.shape)
-        for place, univariate in enumerate(self._univariates):
-            values[places == place] = function(univariate, x[places == place])
+        order = np.argsort(places, axis=None, kind="stable").reshape(
+            len(self._result.forms) or 1, -1
+        )
+        for own, univariate in zip(order, self._univariates, strict=False):
+            values.flat[own] = getattr(univariate, method)(x.flat[own])
         return values if values.ndim else float(values)
 
     def _decoded(self, values: Array) -> Any:

@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from soga.graph.forms import Array, Form
-from soga.graph.nodes import Inferred, Result
+from soga.graph.nodes import Inferred
+from soga.inference.solution import Answer
+from soga.mixtures import modes
 from soga.options import DEFAULT_COMPONENTS, Options
-from soga.posterior import joint, modes
+from soga.posterior import joint
 from soga.posterior.marginal import Marginal, sample_together
 from soga.semantics.block import Block
 
@@ -32,22 +34,23 @@ class Approximation(NamedTuple):
 class Posterior:
     """The joint distribution of a model's results. `post[name]` is one of them."""
 
-    def __init__(
-        self,
-        inferred: Inferred,
-        results: dict[str, Result],
-        log_evidence: float,
-        approximations: tuple[Approximation, ...],
-        options: Options,
-    ) -> None:
-        self._inferred, self._options = inferred, options
+    def __init__(self, answer: Answer, options: Options) -> None:
+        solution, by_default = answer.solution, options.order == "auto"
+        error = (float(solution.error) if by_default else None) if solution.notes else 0.0
+        self._inferred = Inferred(solution.parts, not solution.notes, error)
+        self._options, self._checked = options, solution.checked
         self._marginals = {
-            name: Marginal(inferred, result, name, bounded=options.order == "auto")
-            for name, result in results.items()
+            name: Marginal(self._inferred, result, name, bounded=by_default)
+            for name, result in answer.results.items()
         }
-        self.log_evidence = log_evidence
-        """The log probability, or density, of the observations."""
-        self.approximations = list(approximations)
+        self.log_evidence = solution.log_evidence
+        """The log probability, or density, of the observations; `None` under a flat prior."""
+        self.method = solution.method
+        """How it was computed, for people to read."""
+        lines = (
+            Approximation(n.site.line, n.site.source, n.text, n.site.file) for n in solution.notes
+        )
+        self.approximations = list(dict.fromkeys(lines))
         """Each source line that approximated, and how."""
 
     @property
@@ -61,7 +64,7 @@ class Posterior:
 
     @property
     def error(self) -> float | None:
-        """The estimated error of means and standard deviations, in standard deviations.
+        """The estimated error of means, standard deviations and quantiles, in standard deviations.
 
         It is 0 if the result is exact, and `None` at an integer order, which does not estimate it.
         """
@@ -106,13 +109,16 @@ class Posterior:
         for places, block in joint.projections(self._inferred, forms):
             if method == "heaviest":
                 point[places] += block.means[block.log_weights.argmax()]
+            elif len(places) == 1 and len(forms[places[0]].terms) == 1:
+                own = joint.univariate(self._inferred, forms[places[0]], tuple(bounds[places[0]]))
+                point[places] = own.mode(marginals[0]._smooth)
             else:
                 alone = np.array([len(forms[place].terms) == 1 for place in places])
-                own = np.where(
+                ends = np.where(
                     alone[:, None], bounds[places] - point[places, None], [-np.inf, np.inf]
                 )
                 point[places] += modes.mode(
-                    block.log_weights, block.means, block.factors, own, marginals[0]._smooth
+                    block.log_weights, block.means, block.factors, ends, marginals[0]._smooth
                 )
         ends = np.cumsum([len(marginal._result.forms) for marginal in marginals])
         parts = np.split(point, ends[:-1])
@@ -191,7 +197,7 @@ class Posterior:
     @property
     def _sizes(self) -> list[int]:
         """The sizes of the independent mixtures that have more than one component."""
-        parts = {id(part): len(part.log_weights) for part in self._inferred.parts.values()}
+        parts = {id(part): part.size for part in self._inferred.parts.values()}
         return [size for size in parts.values() if size > 1]
 
     @cached_property

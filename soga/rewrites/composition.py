@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soga.distributions.families import GAUSS, Discrete
+from soga.distributions.families import Discrete
 from soga.graph.dataflow import changed, uses
 from soga.graph.forms import (
     UNBOUNDED,
@@ -20,7 +20,7 @@ from soga.graph.forms import (
     leaves,
     rewritten,
 )
-from soga.graph.nodes import Apply, Assign, Draw, Graph, Node, Observe, Product, Weigh
+from soga.graph.nodes import Apply, Draw, Graph, Node, Weigh
 
 _MAX_LEAVES = 8
 _MAX_DEPTH = 12
@@ -39,8 +39,8 @@ def _moved(expression: Expression, factor: float, shift: float) -> Expression:
 
 
 class _Composer:
-    def __init__(self, graph: Graph, literal: bool) -> None:
-        self.graph, self.literal, self.count = graph, literal, uses(graph)
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.count = graph, uses(graph)
         self.curves: dict[int, Curve] = {}
 
     def curve_of(self, form: Form, own: Argument, private: bool) -> Curve:
@@ -84,31 +84,16 @@ class _Composer:
         graph = self.graph
         if not node.forms or any(form.is_array for form in node.forms):
             return node
-        if type(node) is Observe and not self.literal and self._has_curved_scale(node):
-            scale = _moved(Argument(0), float(node.spread), 0.0)
-            parameters = float(node.forms[0].const), scale
-            node = Weigh(node.site, node.guard, node.out, node.forms[1:], GAUSS, parameters)
         if type(node) is Weigh or (type(node) is Draw and isinstance(node.family, Discrete)):
             return self._with_links(node)
-        if any(map(graph.is_discrete, node.forms)):
+        if type(node) is not Apply or any(map(graph.is_discrete, node.forms)):
             return node
-        expression: Expression
-        if type(node) is Apply:
-            expression = node.expression
-        elif type(node) is Product and not self.literal:
-            expression = Call(
-                np.multiply, tuple(Argument(i, self._bounds(f)) for i, f in enumerate(node.forms))
-            )
-        elif type(node) is Assign and not self.literal and len(node.forms[0].terms) > 1:
-            expression = Argument(0)
-        else:
-            return node
-        private = self.literal or type(node) is Assign
+        expression = node.expression
         arguments = {leaf.position: leaf for leaf in leaves(expression)}
         found = self.aligned(
-            [self.curve_of(f, arguments[i], private) for i, f in enumerate(node.forms)]
+            [self.curve_of(f, arguments[i], True) for i, f in enumerate(node.forms)]
         )
-        if found is None or (type(node) is Assign and not found[0].depth):
+        if found is None:
             return node
         expression = rewritten(
             expression, lambda leaf: _clipped(found[leaf.position].expression, leaf)
@@ -117,21 +102,6 @@ class _Composer:
         if depth < _MAX_DEPTH and len(leaves(expression)) <= _MAX_LEAVES:
             self.curves[node.out] = Curve(found[0].base, expression, depth)
         return Apply(node.site, node.guard, node.out, (found[0].base,), expression)
-
-    def _has_curved_scale(self, node: Observe) -> bool:
-        """Whether a datum tells only of its own noise scale, as in stochastic volatility."""
-        value, scale = node.forms
-        private = all(v in self.curves and self.count[v] == 1 for v in scale.terms)
-        return node.region.is_point and not value.terms and bool(scale.terms) and private
-
-    def _bounds(self, form: Form) -> tuple[float, float]:
-        if len(form.terms) > 1:
-            return UNBOUNDED
-        ((variable, coefficient),) = form.terms.items()
-        low, high = sorted(
-            end * coefficient + form.const for end in self.graph.bounds.get(variable, UNBOUNDED)
-        )
-        return low, high
 
     def _with_links(self, node: Weigh | Draw) -> Node:
         """A likelihood with functions such as `expit` written into its parameters."""
@@ -172,7 +142,6 @@ def _clipped(expression: Expression, leaf: Argument) -> Expression:
     return Call(clip, (expression, *leaf.bounds))
 
 
-def composed(graph: Graph, literal: bool) -> Graph:
-    """With `literal`, products stay as the paper has them."""
-    composer = _Composer(graph, literal)
+def composed(graph: Graph) -> Graph:
+    composer = _Composer(graph)
     return graph.with_nodes([composer.composed(node) for node in graph.nodes])

@@ -10,7 +10,7 @@ from soga.graph.dataflow import (
     uses,
     with_substituted_results,
 )
-from soga.graph.forms import ABOVE_ZERO, AT_ZERO, ROUNDING, UNBOUNDED, ZERO, Form, Region
+from soga.graph.forms import ABOVE_ZERO, AT_ZERO, ROUNDING, UNBOUNDED, ZERO, Form
 from soga.graph.nodes import (
     NO_OUTPUT,
     Assign,
@@ -52,8 +52,8 @@ def observed_value(graph: Graph, node: Observe) -> tuple[int, float] | None:
     return None
 
 
-def with_known_values(graph: Graph, literal: bool) -> Graph:
-    """Put each observed value in the place of its variable; with `literal`, only from there on."""
+def with_known_values(graph: Graph, onwards: bool = False) -> Graph:
+    """Put each observed value in the place of its variable: everywhere, or from there `onwards`."""
     known: dict[int, Form] = {}
     sources: dict[Node, int] = {}
     for node in graph.nodes:
@@ -63,7 +63,7 @@ def with_known_values(graph: Graph, literal: bool) -> Graph:
                 known[found[0]], sources[node] = Form({}, found[1]), found[0]
     if not known:
         return graph
-    so_far: dict[int, Form] = {} if literal else known
+    so_far: dict[int, Form] = {} if onwards else known
     nodes = []
     for node in graph.nodes:
         if node in sources:
@@ -100,8 +100,8 @@ def observed_tests(graph: Graph) -> Graph:
 class _Opener:
     """Moves the observation of a joined value into the arms, where its draws can be seen."""
 
-    def __init__(self, graph: Graph, literal: bool) -> None:
-        self.graph, self.literal = graph, literal
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
         self.count, self.defined = uses(graph), definitions(graph.nodes)
 
     def opened(self, node: Node) -> list[Node]:
@@ -140,13 +140,6 @@ class _Opener:
     def _arms(self, node: Observe, form: Form, select: Select) -> list[Node]:
         index, *arms = select.forms
         forms = [form.substituted({select.out: arm}) for arm in arms]
-        verdicts = [self._verdict(index, place, arm) for place, arm in enumerate(forms)]
-        possible = [place for place, verdict in enumerate(verdicts) if verdict is not False]
-        if len(possible) == 1 and not self.literal:
-            (place,) = possible
-            chosen = changed(node, forms=(index.scaled(1.0, -place), ZERO), region=AT_ZERO)
-            equal = changed(node, forms=(forms[place], ZERO))
-            return [equal] if verdicts[place] else [chosen, equal]
         nodes: list[Node] = []
         for place, arm in enumerate(forms):
             guard = index if place else index.scaled(-1.0, 1.0)
@@ -156,32 +149,14 @@ class _Opener:
                     Test(node.site, node.guard, out, (index.scaled(1.0, -place),), AT_ZERO)
                 )
                 guard = Form({out: 1.0})
-            if verdicts[place] is False:
+            if not arm.terms and abs(arm.const) >= 1e-300:
                 nodes.append(Observe(node.site, guard, NO_OUTPUT, (ZERO, ZERO), ABOVE_ZERO))
             else:
                 nodes.append(changed(node, guard=guard, forms=(arm, ZERO)))
         return nodes
 
-    def _verdict(self, index: Form, place: int, arm: Form) -> bool | None:
-        """Whether `arm == 0` settles that this arm is taken, as it does for censored data."""
-        if not arm.terms:
-            return None if abs(arm.const) < 1e-300 else False
-        test = self.defined.get(next(iter(index.terms))) if len(index.terms) == 1 else None
-        if self.literal or type(test) is not Test or not test.forms[0].terms:
-            return None
-        (key, factor), (arm_key, arm_factor) = test.forms[0].direction(), arm.direction()
-        if key != arm_key or self.graph.is_discrete(arm) or test.guard is not None:
-            return None
-        region: Region = test.region
-        shift = arm.const * factor / arm_factor
-        value = test.forms[0].const - shift
-        if any(abs(value - end) <= ROUNDING * abs(shift) for end in region[:2]):
-            dense = all(self.graph.kinds[v] >= Kind.DENSITY for v in arm.terms)
-            return False if dense and region.low < region.high else None
-        return bool(index.terms[test.out] * region.holds(value) + index.const == place)
 
-
-def opened_joins(graph: Graph, literal: bool) -> Graph:
+def opened_joins(graph: Graph) -> Graph:
     """`observe((a if c else b) == y)` as `observe(a == y) if c else observe(b == y)`."""
-    opener = _Opener(graph, literal)
+    opener = _Opener(graph)
     return graph.with_nodes([new for node in graph.nodes for new in opener.opened(node)])

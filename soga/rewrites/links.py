@@ -12,19 +12,15 @@ from scipy import special
 
 from soga.distributions.families import BERNOULLI, BINOMIAL, Family, log_choose
 from soga.graph.dataflow import changed
-from soga.graph.forms import UNBOUNDED, Call, affine, evaluate, leaves
+from soga.graph.forms import UNBOUNDED, Call, Expression, affine, clip, leaves
 from soga.graph.nodes import Graph, Node, Weigh
-
-_PROBES = np.array([0.0, 1.0, -3.7, -1.3, 0.4, 2.2, 3.9])
-"""A curve is told by its values here, since `expit` can be written in many ways."""
 
 
 def _log_expit(t: Any) -> Any:
-    return np.minimum(t, 0) - np.log1p(np.exp(-np.abs(t)))  # Five times as fast as SciPy's.
+    return np.minimum(t, 0) - np.log(1 + np.exp(-np.abs(t)))  # Five times as fast as SciPy's.
 
 
-_LINKS = {special.logit: _log_expit, special.ndtri: special.log_ndtr}
-"""The inverse of each curve, and its logarithm."""
+_LINKS = {special.expit: _log_expit, special.ndtr: special.log_ndtr}
 
 
 @cache
@@ -39,25 +35,69 @@ def _linked(family: Family, log_chance: Callable[[Any], Any]) -> Family:
     return replace(family, log_density=log_density, shapes=(*family.shapes[:-1], UNBOUNDED))
 
 
+def _peeled(expression: Any) -> tuple[Any, Any, Any]:
+    """`(inner, factor, shift)` such that an expression is `inner * factor + shift`."""
+    if not isinstance(expression, Call):
+        return expression, 1.0, 0.0
+    function, (first, *rest) = expression
+    if function in (np.add, np.multiply) and not leaves(first):
+        first, rest = rest[0], [first]
+    if function is np.subtract and not isinstance(first, Call) and not leaves(first):
+        function, first, rest = affine, rest[0], [-1.0, first]
+    if any(isinstance(other, Call) or leaves(other) for other in rest):
+        return expression, 1.0, 0.0
+    moves: dict[Any, Callable[..., Any]] = {
+        affine: lambda factor, shift: (factor, shift),
+        np.add: lambda shift: (1.0, shift),
+        np.subtract: lambda shift: (1.0, -shift),
+        np.multiply: lambda factor: (factor, 0.0),
+        np.negative: lambda: (-1.0, 0.0),
+        clip: lambda *bounds: (1.0, 0.0),  # It only keeps an approximation within true bounds.
+    }
+    if function not in moves:
+        return expression, 1.0, 0.0
+    (factor, shift), (inner, own_factor, own_shift) = moves[function](*rest), _peeled(first)
+    return inner, own_factor * factor, own_shift * factor + shift
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, Call) and isinstance(second, Call):
+        arguments = zip(first.arguments, second.arguments, strict=False)
+        return first.function is second.function and all(_same(*pair) for pair in arguments)
+    return type(first) is type(second) and bool(np.all(first == second))
+
+
+def _score(chance: Expression) -> tuple[Any, Expression] | None:
+    """A link, and the score that it turns into a chance, if the chance is written that way."""
+    curve, factor, shift = _peeled(chance)
+    if not isinstance(curve, Call):
+        return None
+    link, score = getattr(curve.function, "equals", curve.function), curve.arguments[0]
+    if link is np.divide:  # `1 / (1 + exp(-t))`, or `exp(t) / (1 + exp(t))`.
+        (top, top_factor, top_shift), (power, slope, rest) = map(_peeled, curve.arguments)
+        if getattr(power, "function", None) is not np.exp or not np.all(slope * rest > 0):
+            return None
+        link, score = special.expit, Call(affine, (power.arguments[0], 1.0, np.log(slope / rest)))
+        if not isinstance(top, Call) and not leaves(top):
+            factor, score = factor * top / rest, Call(affine, (score, -1.0, 0.0))
+        elif _same(top, power) and not np.any(top_shift):
+            factor = factor * top_factor / slope
+        else:
+            return None
+    elif link not in _LINKS or len(curve.arguments) > 1:
+        return None
+    if np.all((factor == -1) & (shift == 1)):
+        return link, Call(affine, (score, -1.0, 0.0))
+    return (link, score) if np.all((factor == 1) & (shift == 0)) else None
+
+
 def _with_link(node: Node) -> Node:
     if type(node) is not Weigh or node.family not in (BERNOULLI, BINOMIAL):
         return node
-    chance = node.parameters[-1]
-    arguments = leaves(chance)
-    if not isinstance(chance, Call) or len({leaf.position for leaf in arguments}) != 1:
+    if (found := _score(node.parameters[-1])) is None:
         return node
-    with np.errstate(all="ignore"):
-        chances = evaluate(chance, [_PROBES] * len(node.forms), (slice(None), None))
-        for inverse, log_chance in _LINKS.items():
-            scores = inverse(chances)
-            shift, slope = scores[..., 0], scores[..., 1] - scores[..., 0]
-            gaps = shift[..., None] + slope[..., None] * _PROBES - scores
-            if (np.abs(gaps) < 1e-10 * np.minimum(np.abs(slope[..., None]), 1)).all():
-                numbers = (value if value.ndim else float(value) for value in (slope, shift))
-                score = Call(affine, (arguments[0], *numbers))
-                family = _linked(node.family, log_chance)
-                return changed(node, family=family, parameters=(*node.parameters[:-1], score))
-    return node
+    family = _linked(node.family, _LINKS[found[0]])
+    return changed(node, family=family, parameters=(*node.parameters[:-1], found[1]))
 
 
 def with_links(graph: Graph) -> Graph:

@@ -1,90 +1,165 @@
-"""The passes, in order."""
+"""The rewrites, in order: those that keep the paper's numbers, and those of the default."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any
 
-from soga.graph.dataflow import sliced
-from soga.graph.nodes import Apply, Draw, Graph, Kind, Product, Prune, Select, Test, Weigh
+from soga.graph.dataflow import changed, sliced, sliced_but_for_tests, uses
+from soga.graph.nodes import (
+    Apply,
+    Draw,
+    Floor,
+    Given,
+    Graph,
+    Observe,
+    Product,
+    Prune,
+    Select,
+    Test,
+    Weigh,
+)
 from soga.rewrites import (
-    causes,
     common_subexpressions,
     composition,
     conjugacy,
-    endings,
     equalities,
-    joints,
+    equations,
+    gaussians,
+    intervals,
     likelihoods,
     linear,
     links,
-    pinning,
     rows,
     scheduling,
     sums,
+    truncation,
 )
 
 OPTIONAL = frozenset(
-    {"linear", "inline", "reuse", "rows", "conjugacy", "chain", "schedule", "joint", "lattice"}
+    {"linear", "inline", "reuse", "intervals", "rows", "conjugacy", "chain", "schedule", "windows"}
 )
-"""The passes that can be left out. The others carry meaning: true densities, and dead code."""
+"""The rewrites that tests can leave out. The others carry meaning: true densities, dead code."""
 
 _FEW_OUTPUTS = 16
 """Before scheduling, only stretches that leave this few variables behind are fused."""
 
-
-class Plan(NamedTuple):
-    """Ways to compute one posterior. They are made on demand."""
-
-    plain: Callable[[], Graph]
-    latticed: Graph | None = None
+Step = tuple[str, tuple[type, ...], Callable[[Graph], Graph]]
+"""A rewrite's name if it is optional, the nodes without which it has nothing to do, and itself."""
 
 
-def planned(graph: Graph, literal: bool, passes: frozenset[str] = OPTIONAL) -> Plan:
-    """Prepare a traced graph. With `literal`, keep the numbers of the paper's semantics."""
+def _applied(graph: Graph, steps: list[Step], chosen: frozenset[str]) -> Graph:
     present = {type(node) for node in graph.nodes}
-    if Prune in present:
-        literal, passes = True, passes - {"schedule"}
-    literal = literal or any(node.site.order for node in graph.nodes)
-    if "linear" in passes:
-        graph = linear.fused_stretches(graph, _FEW_OUTPUTS)
-    graph = sliced(equalities.with_known_values(graph, literal), literal)
-    if Select in present:
-        graph = sliced(equalities.opened_joins(graph, literal), literal)
-    if "inline" in passes:
-        graph = sums.inlined(graph)
-    if not literal and not present.isdisjoint((Product, Apply, Test)):
-        graph = common_subexpressions.reused(graph) if "reuse" in passes else graph
-        graph = sliced(equalities.observed_tests(graph))
-    graph = likelihoods.fused(graph, literal)
-    if not present.isdisjoint((Product, Apply)):
-        graph = sliced(composition.composed(graph, literal), literal)
-    if "rows" in passes:
-        graph = rows.gathered(graph if literal else rows.separated(graph), literal)
-    if "conjugacy" in passes and not literal and Draw in present:
-        graph = sliced(conjugacy.updated(graph))
-    if not present.isdisjoint((Apply, Weigh)):
-        graph = links.with_links(graph)
+    for name, needs, rewrite in steps:
+        if (not name or name in chosen) and (not needs or not present.isdisjoint(needs)):
+            graph = rewrite(graph)
+    return graph
 
-    def finished(graph: Graph, points: set[int]) -> Graph:
-        if "joint" in passes and not literal and Draw in present:
-            graph = joints.priors_as_likelihoods(graph, 2 if points else 3, points)
-        if "chain" in passes:
-            graph = sums.chained(graph)
-        if "schedule" in passes and len(graph.nodes) > 3:
-            graph = scheduling.scheduled(graph, literal)
-        if "joint" in passes and not literal:
-            graph = joints.jointly(graph, points)
-        if not literal and not present.isdisjoint((Draw, Apply, Product)):
-            graph = endings.unsplit(graph)
-        return linear.fused_stretches(graph, len(graph.nodes)) if "linear" in passes else graph
 
-    latticed = None
-    if "lattice" in passes and not literal and max(graph.kinds, default=0) > Kind.DISCRETE:
-        lattices = pinning.plan(graph)
-        if lattices and (found := pinning.pinned(graph, lattices)):
-            summed = (
-                causes.summed_out(found.graph, found.points) if "rows" in passes else found.graph
+def _only_what_is_read(graph: Graph) -> Graph:
+    """Earlier posteriors, each cut down to the variables that the model reads."""
+    read = uses(graph)
+    nodes: list[Any] = list(graph.nodes)
+    for place, node in enumerate(nodes):
+        if type(node) is Given:
+            outs, sources = zip(
+                *[p for p in zip(node.outs, node.sources, strict=True) if read[p[0]]], strict=True
             )
-            latticed = pinning.released(finished(summed, found.points), found.pins)
-    return Plan(lambda: finished(graph, set()), latticed)
+            nodes[place] = changed(node, outs=outs, sources=sources)
+    return graph.with_nodes(nodes)
+
+
+def _all_fused(graph: Graph) -> Graph:
+    return linear.fused_stretches(graph, len(graph.nodes))
+
+
+_FUNCTIONS: list[Step] = [
+    ("", (Apply,), lambda graph: sliced(composition.composed(graph))),
+    ("", (), links.with_links),
+]
+_PAPER: list[Step] = [
+    ("", (), rows.densified),
+    ("linear", (), partial(linear.fused_stretches, max_outputs=_FEW_OUTPUTS)),
+    ("", (), lambda graph: sliced_but_for_tests(equalities.with_known_values(graph, onwards=True))),
+    ("", (Select,), lambda graph: sliced_but_for_tests(equalities.opened_joins(graph))),
+    ("", (Given,), _only_what_is_read),
+    ("inline", (), sums.inlined),
+    ("", (), likelihoods.fused),
+    ("", (Product, Apply), lambda graph: sliced_but_for_tests(composition.composed(graph))),
+    ("rows", (), rows.gathered_neighbours),
+    ("", (Apply, Weigh), links.with_links),
+    ("chain", (), sums.chained),
+    ("schedule", (), lambda graph: scheduling.scheduled(graph) if len(graph.nodes) > 3 else graph),
+    ("linear", (), _all_fused),
+]
+_SIMPLIFYING: list[Step] = [
+    ("", (Observe,), equalities.with_known_values),
+    ("", (), sliced),
+    ("reuse", (Product, Apply, Test), common_subexpressions.reused),
+    (
+        "intervals",
+        (Test, Floor, Apply, Product),
+        lambda graph: sliced(intervals.as_intervals(graph)),
+    ),
+    ("", (Test, Floor), equalities.with_known_values),
+    ("", (Select,), lambda graph: sliced(equalities.opened_joins(graph))),
+    ("", (Given,), _only_what_is_read),
+    ("inline", (), sums.inlined),
+    ("", (Test,), lambda graph: sliced(equalities.observed_tests(graph))),
+    ("", (Observe,), likelihoods.fused),
+    ("", (Draw,), likelihoods.fused_inequalities),
+    ("rows", (Observe, Weigh), lambda graph: rows.gathered(rows.separated(graph))),
+    ("conjugacy", (Draw,), lambda graph: sliced(conjugacy.updated(graph))),
+]
+_NODE_BY_NODE: list[Step] = [
+    ("", (), rows.densified),
+    ("linear", (), partial(linear.fused_stretches, max_outputs=_FEW_OUTPUTS)),
+    *_FUNCTIONS,
+    ("chain", (), sums.chained),
+    (
+        "schedule",
+        (),
+        lambda graph: scheduling.scheduled(graph, True) if len(graph.nodes) > 3 else graph,
+    ),
+    ("linear", (), _all_fused),
+]
+
+
+def for_the_paper(graph: Graph, chosen: frozenset[str] = OPTIONAL) -> Graph:
+    """A traced graph, made quicker for the paper's semantics with no change to its numbers."""
+    pruned = any(type(node) is Prune for node in graph.nodes)
+    return _applied(graph, _PAPER, chosen - {"schedule"} if pruned else chosen)
+
+
+def simplified(graph: Graph, chosen: frozenset[str] = OPTIONAL) -> Graph:
+    """A traced graph, as every method of the default starts from it."""
+    return _applied(graph, _SIMPLIFYING, chosen)
+
+
+def node_by_node(graph: Graph, chosen: frozenset[str] = OPTIONAL) -> Graph:
+    """A simplified graph, in the order that keeps a mixture small and exact for longest."""
+    return _applied(graph, _NODE_BY_NODE, chosen)
+
+
+def with_density(graph: Graph) -> Graph | None:
+    """A simplified graph whose weight can be evaluated at any values of its draws, if it has one."""
+    graph = _applied(graph, [("", (Given,), gaussians.earlier_posteriors_as_draws)], OPTIONAL)
+    solved = equations.solved(graph)
+    steps: list[Step] = [
+        ("", (Test,), likelihoods.tests_as_draws),
+        ("", (Draw,), gaussians.lognormals_as_exponentials),
+        ("", (), sliced),
+        *_FUNCTIONS,
+    ]
+    return None if solved is None else _applied(solved, steps, OPTIONAL)
+
+
+def with_windows(graph: Graph, chosen: frozenset[str] = OPTIONAL) -> Graph:
+    """Such a graph with its draws kept within their observed inequalities."""
+    return _applied(graph, [("windows", (Observe,), truncation.truncated_draws)], chosen)
+
+
+def with_gaussian_priors(graph: Graph, draws: list[Draw]) -> Graph:
+    """Such a graph with some draws made Gaussian, so that propagation can eliminate them."""
+    return gaussians.priors_as_likelihoods(graph, draws)

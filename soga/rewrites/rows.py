@@ -7,9 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from soga.graph.dataflow import changed, guard_key
+from soga.distributions import families
+from soga.graph.dataflow import changed, definitions, guard_key
 from soga.graph.forms import Argument, Array, Call, Expression, Form, stack
 from soga.graph.nodes import Graph, Node, Observe, Weigh
+
+_MAX_DENSE = 20_000_000
+"""The most coefficients in a form that is written out in full."""
+_MAX_APART = 20_000
+"""More variables than this are quicker to work on together, even if they are independent."""
+_CONJUGATE = (families.BETA, families.UNIFORM, families.GAMMA, families.EXPONENTIAL)
 
 
 def is_measurement(node: Node) -> bool:
@@ -92,7 +99,11 @@ def _counted(node: Node) -> Node:
         return node
     forms = []
     for form in node.forms:
-        if form.is_array and all(np.ptp(c) == 0 for c in (*form.terms.values(), form.const)):
+        if (
+            form.is_array
+            and not form.is_sparse
+            and all(np.ptp(c) == 0 for c in (*form.terms.values(), form.const))
+        ):
             form = form.rows(0)
         forms.append(form)
     node = changed(node, forms=tuple(forms))
@@ -106,50 +117,87 @@ def _counted(node: Node) -> Node:
     return changed(node.rows(order[first]), counts=counts)
 
 
-def gathered(graph: Graph, literal: bool) -> Graph:
-    """One node for the observations that read the same variables. With `literal`, only for
-    neighbouring Gaussian ones, which gives the same numbers."""
+def _gathered(graph: Graph, keys: list[Hashable]) -> Graph:
     groups: dict[Hashable, list[Node]] = {}
-    previous, stretch = None, 0
-    for node in graph.nodes:
-        key: Hashable = node
-        if isinstance(node, Observe | Weigh) and (
-            is_measurement(node) or (type(node) is Weigh and not literal)
-        ):
-            key = likeness(node), *[frozenset(form.terms) for form in node.forms]
-            if literal and any(not graph.is_discrete(form) for form in node.forms[1:]):
-                key = node
-        stretch += literal and key != previous
-        groups.setdefault((stretch, key), []).append(node)
-        previous = key
+    for node, key in zip(graph.nodes, keys, strict=True):
+        groups.setdefault(key, []).append(node)
     return graph.with_nodes([_counted(stacked(group)) for group in groups.values()])
 
 
-def separated(graph: Graph) -> Graph:
-    """Where each row of a node reads one variable, a node for each variable."""
+def _key(node: Any) -> Hashable:
+    if any([form.is_sparse for form in node.forms]):
+        return node  # type: ignore[no-any-return]
+    return likeness(node), *[frozenset(form.terms) for form in node.forms]
+
+
+def gathered(graph: Graph) -> Graph:
+    """One node for the observations that read the same variables."""
+    stackable = [type(node) is Weigh or is_measurement(node) for node in graph.nodes]
+    return _gathered(
+        graph, [_key(n) if s else n for n, s in zip(graph.nodes, stackable, strict=True)]
+    )
+
+
+def gathered_neighbours(graph: Graph) -> Graph:
+    """The same for neighbouring Gaussian observations only, which keeps the paper's numbers."""
+    keys: list[Hashable] = []
+    previous, stretch = None, 0
+    for node in graph.nodes:
+        key = _key(node) if is_measurement(node) and graph.is_discrete(node.forms[1]) else node
+        stretch, previous = stretch + (key != previous), key
+        keys.append((stretch, key))
+    return _gathered(graph, keys)
+
+
+def sparse_if_array(form: Form) -> Form:
+    from soga.graph.sparse import SparseForm  # Slow to import, and small models never need it.
+
+    return SparseForm.of(form) if form.is_array else form
+
+
+def densified(graph: Graph) -> Graph:
+    """Without sparse forms, for a method that has one dense block: a large one row by row."""
     nodes: list[Node] = []
     for node in graph.nodes:
+        if not any([form.is_sparse for form in node.forms]):
+            nodes.append(node)
+        elif max([len(form.terms) for form in node.forms]) * row_count(node) > _MAX_DENSE:
+            assert isinstance(node, Observe | Weigh)
+            nodes += [node.rows(row) for row in range(row_count(node))]
+        else:
+            nodes.append(
+                changed(node, forms=tuple(Form(f.terms.copy(), f.const) for f in node.forms))
+            )
+    return graph.with_nodes(nodes)
+
+
+def separated(graph: Graph) -> Graph:
+    """Where each row of a node reads one variable, and nothing ties those, a node for each."""
+    defined, nodes = definitions(graph.nodes), list[Node]()
+    for node in graph.nodes:
         arrays = [i for i, form in enumerate(node.forms) if form.is_array]
-        if not isinstance(node, Observe | Weigh) or len(arrays) != 1:
+        form = node.forms[arrays[0]] if len(arrays) == 1 else None
+        if form is None or len(form.terms) < 2 or not isinstance(node, Observe | Weigh):
             nodes.append(node)
             continue
-        form = node.forms[arrays[0]]
-        if len(form.terms) < 2 or any(np.all(c) for c in form.terms.values()):
+        draws = [defined.get(variable) for variable in form.terms]
+        alone = len(node.inputs()) == len(draws) and not any(d and d.inputs() for d in draws)
+        counts = type(node) is Weigh and all(
+            getattr(d, "family", None) in _CONJUGATE for d in draws
+        )
+        if not (alone or counts) or (not form.is_sparse and any(map(np.all, form.terms.values()))):
             nodes.append(node)
             continue
-        reads = form.matrix() != 0
-        if reads.sum(axis=1).max() > 1:
+        own: Any = sparse_if_array(form)
+        rows, variables, _ = own.entries()
+        if len(rows) != len(form.const) or (np.diff(rows) != 1).any() or len(draws) > _MAX_APART:
             nodes.append(node)
             continue
-        owners = np.where(reads.any(axis=1), reads.argmax(axis=1), -1)
-        variables = list(form.terms)
-        for owner in np.unique(owners):
-            terms = {variables[owner]: form.terms[variables[owner]]} if owner >= 0 else {}
-            forms = [
-                *node.forms[: arrays[0]],
-                Form(terms, form.const),
-                *node.forms[arrays[0] + 1 :],
-            ]
-            rows = np.flatnonzero(owners == owner)
-            nodes.append(changed(node, forms=tuple(forms)).rows(rows if len(rows) > 1 else rows[0]))
+        node = changed(node, forms=tuple(own if f is form else f for f in node.forms))
+        order = np.argsort(variables, kind="stable")
+        for group in np.split(order, np.flatnonzero(np.diff(variables[order])) + 1):
+            part = node.rows(group if len(group) > 1 else group[0])
+            nodes.append(
+                changed(part, forms=tuple(Form(f.terms.copy(), f.const) for f in part.forms))
+            )
     return graph.with_nodes(nodes)

@@ -6,11 +6,11 @@ from soga.graph.dataflow import ROOTS
 from soga.graph.nodes import OBSERVATIONS, Assign, Draw, Graph, Kind, Node, Observe, Select
 
 
-def scheduled(graph: Graph, literal: bool) -> Graph:
+def scheduled(graph: Graph, equalities_first: bool = False) -> Graph:
     """Each node runs when an observation or a result needs it, or sooner if that frees a variable.
 
-    Exact observations run as soon as they can. With `literal`, nodes that approximate, and
-    observations of continuous values, keep their order.
+    Observations of discrete values run as soon as they can. Nodes that approximate, and the other
+    observations, keep their order, unless all equalities are to go first.
     """
     nodes, kinds, returned = graph.nodes, graph.kinds, graph.returned()
     inputs = [node.inputs() for node in nodes]
@@ -27,11 +27,11 @@ def scheduled(graph: Graph, literal: bool) -> Graph:
         for node, read in zip(nodes, inputs, strict=True)
     ]
     urgent = [
-        isinstance(node, OBSERVATIONS) and (is_exact or (not literal and _is_equality(node)))
+        isinstance(node, OBSERVATIONS) and (is_exact or (equalities_first and _is_equality(node)))
         for node, is_exact in zip(nodes, exact, strict=True)
     ]
     is_root = [
-        isinstance(node, ROOTS) or (literal and not is_exact)
+        isinstance(node, ROOTS) or not (equalities_first or is_exact)
         for node, is_exact in zip(nodes, exact, strict=True)
     ]
     # Work that only results need can wait for all observations, if it approximates.

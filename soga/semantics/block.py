@@ -10,8 +10,8 @@ import numpy as np
 
 from soga.graph.forms import ROUNDING, Array, Form
 
-DENSITIES, SEEN, ORIGIN = range(3)
-"""The columns of `Block.tags`: densities used, observations passed in branches, lineage id."""
+DENSITIES, SEEN = range(2)
+"""The columns of `Block.tags`: densities used, and observations passed in branches."""
 
 _RESIDUE = 2e-15
 """What is left of a row, relative to its length, when its own direction is projected out."""
@@ -75,7 +75,7 @@ class Block:
 
     @staticmethod
     def of(variables: Sequence[int], log_weights: Array, means: Array, factors: Array) -> Block:
-        tags = np.zeros((len(log_weights), 3), np.int64)
+        tags = np.zeros((len(log_weights), 2), np.int64)
         return Block({v: i for i, v in enumerate(variables)}, log_weights, tags, means, factors)
 
     def __len__(self) -> int:
@@ -208,7 +208,7 @@ class Block:
 EMPTY = Block.of((), np.zeros(1), np.zeros((1, 0)), np.zeros((1, 0, 0)))
 
 
-def concatenate(blocks: Sequence[Block]) -> Block:
+def merge_dist(blocks: Sequence[Block]) -> Block:
     """The components of blocks over the same variables, together: the paper's merge."""
     blocks = [block for block in blocks if len(block)] or blocks[:1]
     if len(blocks) == 1:
@@ -224,19 +224,18 @@ def concatenate(blocks: Sequence[Block]) -> Block:
     )
 
 
-def product(blocks: Sequence[Block]) -> tuple[Block, list[Array]]:
-    """The joint mixture of independent blocks, and which of each one's components it uses."""
+def product(blocks: Sequence[Block]) -> Block:
+    """The joint mixture of independent blocks."""
     sizes = [len(block) for block in blocks]
     count = math.prod(sizes)
     means = np.empty((count, sum(len(block.columns) for block in blocks)))
     factors = np.zeros((*means.shape, sum(block.factors.shape[2] for block in blocks)))
-    log_weights, tags = np.zeros(count), np.zeros((count, 3), np.int64)
+    log_weights, tags = np.zeros(count), np.zeros((count, 2), np.int64)
     variables: list[int] = []
-    indices, column, stride, everyone = [], 0, count, np.arange(count)
+    column, stride, everyone = 0, count, np.arange(count)
     for block, size in zip(blocks, sizes, strict=True):
         stride //= size
-        indices.append(everyone // stride % size)
-        part = block.take(indices[-1]) if 1 < size < count else block
+        part = block.take(everyone // stride % size) if 1 < size < count else block
         rows = slice(len(variables), len(variables) + len(block.columns))
         means[:, rows] = part.means
         factors[:, rows, column : column + part.factors.shape[2]] = part.factors
@@ -246,7 +245,7 @@ def product(blocks: Sequence[Block]) -> tuple[Block, list[Array]]:
         column += part.factors.shape[2]
     columns = {variable: i for i, variable in enumerate(variables)}
     roughness = sum(block.roughness for block in blocks)
-    return Block(columns, log_weights, tags, means, factors, roughness), indices
+    return Block(columns, log_weights, tags, means, factors, roughness)
 
 
 def direction(row: Array) -> tuple[Array, Array]:

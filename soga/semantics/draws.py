@@ -11,14 +11,12 @@ from scipy import special
 from soga.distributions.families import GAUSS, Continuous, Discrete
 from soga.graph.forms import INF, Argument, Array, Call, evaluate, leaves
 from soga.graph.nodes import Draw
+from soga.reasons import Note, Reason
 from soga.semantics import pieces
 from soga.semantics.block import EMPTY, Block, norms
 from soga.semantics.run import Run
 from soga.semantics.splitting import Line, Split, narrowed, pinned
 from soga.semantics.truncation import restricted_nodes, weighted_moments
-
-_SCORES = (-35.0, 35.0)
-"""Knots for a draw are normal scores. Beyond these, tail probabilities underflow."""
 
 
 def draw(run: Run, node: Draw, block: Block) -> Block:
@@ -32,18 +30,18 @@ def draw(run: Run, node: Draw, block: Block) -> Block:
     positions = sorted({leaf.position for shape in shapes for leaf in leaves(shape)})
     random = [position for position in positions if block.varies(node.forms[position])]
     if random:
-        block = run.approximated(block, f"matched the moments of {family.name}'s parameters")
+        block = run.approximated(block, Reason.PARAMETERS, family.name)
     if isinstance(family, Continuous):
         scale = node.parameters[0]
         if isinstance(scale, Argument) and block.varies(node.forms[scale.position]):
-            block = run.approximated(block, "multiplied a draw by a random scale")
-            block = narrowed(run, block, node.forms[scale.position], "scale", scale.bounds)
+            block = run.approximated(block, Reason.SCALED_DRAW)
+            block = narrowed(run, block, node.forms[scale.position], scale.bounds)
         block = block if family is GAUSS else run.bounded(block)
         forms = [node.forms[position] for position in random]
         return pinned(run, block, forms, lambda block: _continuous(run, node, family, block))
     assert isinstance(family, Discrete)
     if random:
-        block = narrowed(run, block, node.forms[random[0]], "parameter")
+        block = narrowed(run, block, node.forms[random[0]])
     others = [node.forms[position] for position in random[1:]]
     main = random[0] if random else None
     return pinned(run, run.bounded(block), others, lambda b: _discrete(run, node, family, b, main))
@@ -89,7 +87,7 @@ def _discrete(
             usual = last[weight > np.exp(-run.settings.tail_depth / 2)].max()
             last = np.minimum(last, np.maximum(usual, first))
         run.abandoned[node.site] = np.exp(-run.settings.tail_depth)
-        run.approximations[node.site, "left out the far tail of an endless count"] = None
+        run.notes[Note(node.site, Reason.TAIL)] = None
     sizes = np.rint(last - first + 1)
     run.check_size(sizes.sum(), 1 if main is None else 3 * count)
     sizes = sizes.astype(np.intp)
@@ -120,12 +118,9 @@ def _continuous(run: Run, node: Draw, family: Continuous, block: Block) -> tuple
     spread = np.abs(scale) if row is None else np.hypot(scale, norms(row))
     if family is GAUSS:
         return block.defined(node.out, np.zeros(len(block)), None, spread), np.zeros(len(block))
-    block = run.approximated(block, f"stood a Gaussian mixture in for {family.name}")
-    key, slices = (node, None), node.components or 2 * run.order
-    if slices or run.mesh is None:
-        rule = _slices(slices)
-    else:
-        rule = _smooth_pieces(run.mesh.knots_for(key, 0.0, 1.0, _SCORES).points.tobytes())
+    block = run.approximated(block, Reason.DRAW, family.name)
+    slices = node.components or 2 * run.order
+    rule = _slices(slices)
     whole = np.array(
         np.broadcast_arrays(*family.moments(*family.clipped(shapes)), block.log_weights)
     )
@@ -155,11 +150,6 @@ def _continuous(run: Run, node: Draw, family: Continuous, block: Block) -> tuple
     else:
         row = row[parents] * mean[:, None]
         block = block.defined(node.out, scale[parents] * mean, row, spread[parents] * deviation)
-    if not slices and run.mesh is not None:
-        scores = rule.moments(rule.nodes)[0][places]
-        everyone = np.ones(len(block), bool)
-        run.narrow.update([node.out] * (not node.forms))
-        block = run.mesh.mark(key, block, run.lineage, everyone, scores, (mean, deviation**2))
     return block, places
 
 
@@ -179,13 +169,6 @@ def _slices(count: int) -> _Rule:
     nodes = (origin[:, None] + offsets).reshape(1, -1)
     weights /= weights.sum(axis=1, keepdims=True)
     return _Rule(np.zeros(count, np.intp), np.full(count, -np.log(count)), nodes, window, weights)
-
-
-@lru_cache(maxsize=64)
-def _smooth_pieces(knots: bytes) -> _Rule:
-    return _Rule(
-        *pieces.cut(np.frombuffer(knots)[None], np.array([-INF]), np.array([INF]), np.zeros(1))
-    )
 
 
 @lru_cache(maxsize=256)

@@ -10,6 +10,7 @@ import numpy as np
 from soga.distributions.families import Continuous
 from soga.graph.forms import INF, Argument, Array, evaluate, leaves
 from soga.graph.nodes import Weigh
+from soga.reasons import Reason
 from soga.semantics.block import Block
 from soga.semantics.merging import group_labels
 from soga.semantics.run import Run
@@ -80,7 +81,7 @@ def weigh(run: Run, node: Weigh, block: Block) -> Block:
             block = weigh(run, node.rows(row), block) if len(block) else block
         return block
     main, *others = random
-    block = run.approximated(block, f"matched moments after a {node.family.name} likelihood")
+    block = run.approximated(block, Reason.LIKELIHOOD, node.family.name)
     if others or felt(run, block, Line.of(block, node.forms[main])).any():
         block = narrowed(run, block, node.forms[main])
 

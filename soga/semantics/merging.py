@@ -7,8 +7,7 @@ from functools import cache
 import numpy as np
 
 from soga.graph.forms import ROUNDING, Array
-from soga.semantics.block import DENSITIES, ORIGIN, Block, norms, triangular, widened
-from soga.semantics.lineage import Lineage
+from soga.semantics.block import DENSITIES, Block, norms, triangular, widened
 
 _SAME = 1e-12
 """Components that differ by less, in their own standard deviations, differ by rounding only."""
@@ -34,7 +33,7 @@ def pooled_weights(log_weights: Array, starts: Array, groups: Array) -> tuple[Ar
     return top + np.log(totals), weights / totals[groups]
 
 
-def collapse(block: Block, labels: Array, lineage: Lineage) -> Block:
+def collapse(block: Block, labels: Array) -> Block:
     """One moment-matched component for each label."""
     order = np.argsort(labels, kind="stable")
     block, labels = block.take(order), labels[order]
@@ -49,7 +48,7 @@ def collapse(block: Block, labels: Array, lineage: Lineage) -> Block:
     spread *= np.sqrt(shares)[:, None, None]
     merged = merged.replaced(merged.means + centres, _pooled(spread, starts))
     merged.log_weights = log_weights
-    return lineage.merged(merged, block.tags[:, ORIGIN], groups, shares)
+    return merged
 
 
 def _pooled(spread: Array, starts: Array) -> Array:
@@ -79,7 +78,7 @@ def _irrationals(count: int) -> Array:
     return np.asarray(1 + np.sin(np.arange(1.0, count + 1) ** 1.5) ** 2)
 
 
-def merge_identical(block: Block, lineage: Lineage) -> Block:
+def merge_identical(block: Block) -> Block:
     """The same distribution, with each distinct component once."""
     means, factors = block.means, block.factors
     offsets = means - means[0]
@@ -113,5 +112,5 @@ def merge_identical(block: Block, lineage: Lineage) -> Block:
     first[near[same] + 1] = False
     starts, groups = first.nonzero()[0], first.cumsum() - 1
     merged = block.take(order[starts])
-    merged.log_weights, shares = pooled_weights(block.log_weights[order], starts, groups)
-    return lineage.merged(merged, block.tags[order, ORIGIN], groups, shares)
+    merged.log_weights = pooled_weights(block.log_weights[order], starts, groups)[0]
+    return merged

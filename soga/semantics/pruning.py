@@ -1,4 +1,4 @@
-"""Choosing which components to merge: by the paper's cost, or by Runnalls' bound.
+"""Choosing which components to merge: by the paper's SOGAprune, or by Runnalls' bound.
 
 Both give a label to each component. Components of different `groups` never share one.
 """
@@ -22,7 +22,7 @@ _GRAIN = 2.0**-20
 with the units, must not break those ties."""
 
 
-def paper_labels(block: Block, groups: Array, size: int) -> Array:
+def soga_prune(block: Block, groups: Array, size: int) -> Array:
     """Merge the pair with the least `w_i |m - m_i| + w_j |m - m_j|` until `size` remain."""
     weights, means = np.maximum(normalised(block.log_weights), 1e-300), block.means.copy()
     labels, alive = np.arange(len(block)), np.ones(len(block), bool)

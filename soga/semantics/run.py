@@ -13,10 +13,9 @@ from soga.errors import Site, over_limit
 from soga.graph import liveness
 from soga.graph.nodes import Graph, Kind, Node
 from soga.options import DEFAULT_COMPONENTS, Options
+from soga.reasons import Note, Reason
 from soga.semantics import merging, pruning
 from soga.semantics.block import DENSITIES, Block, product
-from soga.semantics.lineage import Lineage
-from soga.semantics.mesh import Mesh
 
 _UNREDUCED_STATES = 2**17
 """Purely discrete mixtures are left alone up to this size."""
@@ -27,7 +26,7 @@ _HEADROOM = 32
 
 
 class OutOfWork(Exception):
-    """A refining pass would cost more than is left."""
+    """A pass would cost more than it was allowed."""
 
 
 @dataclass
@@ -37,28 +36,26 @@ class Settings:
     """Endless counts are cut where a probability of `exp(-tail_depth)` remains."""
     size: int
     """The number of components to reduce to, once a mixture is approximate or too large."""
-    mesh: Mesh | None = None
+    order: int = 2
+    """The order of the moments that are matched, outside a block that sets its own."""
+    unreduced: int = DEFAULT_COMPONENTS
+    """How large an approximate mixture may grow before it is first reduced."""
+    prunes_by_means: bool = True
+    """Whether a prune node uses SOGAprune's cost, and not Runnalls' bound."""
     max_work: float = math.inf
 
 
 class Run:
     def __init__(self, graph: Graph, settings: Settings) -> None:
         self.graph, self.settings = graph, settings
-        self.options, self.mesh = settings.options, settings.mesh
-        self.lineage = Lineage(enabled=self.mesh is not None)
+        self.options = settings.options
         self.node: Node = Node(graph.site, None, -1, ())
         self.dying: Collection[int] = ()
         """The variables that nothing reads after the current node."""
-        self.approximations: dict[tuple[Site, str], None] = {}
-        self.defects: dict[Site, float] = {}
-        """Errors that refinement would not show, in standard deviations."""
+        self.notes: dict[Note, None] = {}
         self.abandoned: dict[Site, float] = {}
         """The share of the mass that was still looping, or lay beyond the end of a count."""
-        self.skews: list[tuple[Site, set[int], float]] = []
-        """Where a skew was discarded, from which variables, and the error if they are used."""
         self.heavy_tails: list[Site] = []
-        self.narrow: set[int] = set()
-        """Draws that are still in the pieces which their own knots gave them."""
         self.reduced = False
         self.work = 0.0
         """Roughly in microseconds, but a count: the same call always does the same work."""
@@ -73,13 +70,12 @@ class Run:
 
     @property
     def order(self) -> int:
-        """The order to match at the current node, or 0 to split adaptively."""
-        order = self.node.site.order or self.options.order
-        return order if order != "auto" else 0 if self.mesh is not None else 2
+        """The order to match at the current node."""
+        return self.node.site.order or self.settings.order
 
-    def approximated(self, block: Block, reason: str) -> Block:
+    def approximated(self, block: Block, reason: Reason, detail: str = "") -> Block:
         """Record that the current node approximated."""
-        self.approximations[self.node.site, reason] = None
+        self.notes[Note(self.node.site, reason, detail)] = None
         block = block.replaced(block.means, block.factors)
         block.roughness += 1
         return block
@@ -91,12 +87,10 @@ class Run:
 
     def check_size(self, count: float, cells: float) -> None:
         """Refuse a block of `count` components with `cells` numbers in each, if it is too large."""
-        if self.mesh is not None and count * cells > 3e7:
+        if count * cells > 30 * self.settings.max_work:
             raise OutOfWork
         too_many = count > self.options.max_states
         too_large = 8 * count * cells > self.options.max_memory
-        if (too_many or too_large) and self.mesh is not None and self.mesh.level:
-            raise OutOfWork  # A coarser level has fitted, so there is an answer to fall back on.
         if too_many:
             raise over_limit(
                 f"the model has over {self.options.max_states:,} distinct states here",
@@ -125,32 +119,21 @@ class Run:
             return self.options.max_components or default
         if not block.factors.shape[2] and not self.options.max_components:
             return _UNREDUCED_STATES
-        if self.options.order != "auto" and not self.reduced:
-            return self.options.max_components or DEFAULT_COMPONENTS
-        return self._working_size(block)
-
-    def _working_size(self, block: Block) -> int:
-        if self.mesh is None or self.options.max_components:
+        if self.reduced:
             return self.settings.size
-        dimension = int(block.factors.any(axis=(0, 2)).sum())
-        size = self.settings.size // {1: 6, 2: 2}.get(dimension, 1)
-        return max(min(size, 2 * 10**6 // (dimension + 1) ** 2), 4)
+        return self.options.max_components or self.settings.unreduced
 
     def bounded(self, block: Block) -> Block:
         """A block that is within its limit, and so ready to be split again."""
         if len(block) <= 4 and not self.options.max_components:
             return block
-        return (
-            self.reduce(block, self._working_size(block))
-            if len(block) > self.limit(block)
-            else block
-        )
+        return self.reduce(block, self.settings.size) if len(block) > self.limit(block) else block
 
     def reduce(self, block: Block, size: int) -> Block:
         """Merge down to `size` components, as far as protected values allow."""
         groups = self.groups(block, self.protected)
         count, cap = int(groups.max()) + 1, self.options.max_components
-        if cap and count > cap and not (self.mesh and self.mesh.lattices):
+        if cap and count > cap:
             discrete = self.groups(block, self.protected, atoms=False).max() + 1
             if discrete > cap:
                 raise over_limit(
@@ -159,16 +142,14 @@ class Run:
                     cap,
                     "Merging them would give wrong answers.",
                 )
-        if not cap or (self.mesh and self.mesh.lattices):
-            each = 2 if self.mesh is None else 3 * 2**self.mesh.level
-            size = max(size, min(count * min(each, cap or each), _MAX_GROUPED))
+        if not cap:
+            size = max(size, min(2 * count, _MAX_GROUPED))
         if len(block) <= max(size, count):
             return block
         self.reduced = True
-        self.narrow.difference_update(block.columns)
         self.spend(600 + len(block) * (6 + block.factors[0].size / 4))
-        merged = merging.collapse(block, pruning.runnalls_labels(block, groups, size), self.lineage)
-        return self.approximated(merged, "merged components, to keep their number down")
+        merged = merging.collapse(block, pruning.runnalls_labels(block, groups, size))
+        return self.approximated(merged, Reason.MERGED)
 
     def groups(self, block: Block, kept: set[int], atoms: bool = True) -> np.ndarray:
         """Labels that differ between components that must not be merged."""
@@ -201,5 +182,4 @@ class Run:
     def _product(self, blocks: list[Block]) -> Block:
         size, width = (sum(block.factors.shape[axis] for block in blocks) for axis in (1, 2))
         self.check_size(math.prod(map(len, blocks)), size * (width + 1))
-        joint, indices = product(blocks)
-        return self.lineage.joined(joint, blocks, indices)
+        return product(blocks)

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from soga.graph.forms import INF, UNBOUNDED, Array, Bounds, Form
+from soga.reasons import Reason
 from soga.semantics import hankel, merging, pieces
-from soga.semantics.block import DENSITIES, Block, concatenate, direction, norms, widened
-from soga.semantics.mesh import Knots, typical
+from soga.semantics.block import DENSITIES, Block, direction, merge_dist, norms, widened
+from soga.semantics.knots import Knots, typical
 from soga.semantics.run import Run
 from soga.semantics.truncation import (
     hermite,
@@ -22,8 +23,6 @@ from soga.semantics.truncation import (
 
 _UNTOUCHED = -1e-16
 """A cut that leaves a log mass above this has changed nothing."""
-_BARELY_CUT = -1e-4
-"""Above this log mass, a cut leaves a component too close to Gaussian to be worth splitting."""
 _PARENT = -2
 """A temporary variable: the number of the component that a pinned one came from."""
 
@@ -77,23 +76,15 @@ def _whole(count: int) -> Split:
     return Split(np.arange(count), np.zeros(count), np.zeros(count), np.ones(count))
 
 
-def _knots(
-    run: Run, role: object, block: Block, mean: Array, deviation: Array, limits: Bounds
-) -> Knots | None:
+def _knots(run: Run, block: Block, mean: Array, deviation: Array, limits: Bounds) -> Knots | None:
     """The knots for the current node, or `None` if it does not split."""
-    key = run.node, role
     if run.order == 2:
         return None
-    if run.mesh is not None and key in run.mesh.knots:
-        return run.mesh.knots[key]
     centre, spread = typical(block.log_weights, mean, deviation)
     centre = min(max(centre, limits[0]), limits[1])
     if not spread > 1e-11 * abs(centre) or limits[0] >= limits[1]:
         return None
-    if run.order:
-        return Knots(centre, spread, limits, 3.2 / run.order)
-    assert run.mesh is not None
-    return run.mesh.knots_for(key, centre, spread, limits)
+    return Knots(centre, spread, limits, 3.2 / run.order)
 
 
 def _cut_wide(
@@ -125,29 +116,9 @@ def _cut_wide(
     return split.replacing(wide, Split(found.parents, found.log_shares, *moments)), wide, found
 
 
-def _marked(
-    run: Run,
-    role: object,
-    block: Block,
-    line: Line,
-    split: Split,
-    counted: Array,
-    values: tuple[Array, Array] | None = None,
-) -> Block:
-    """Tell the mesh where the `counted` children of a split lie, so that it can refine."""
-    if run.order or run.mesh is None:
-        return block
-    parent = line.take(split.parents)
-    places = parent.mean + parent.deviation * split.shifts
-    values = values or (places, (parent.deviation * split.ratios) ** 2)
-    return run.mesh.mark((run.node, role), block, run.lineage, counted, places, values)
-
-
-def narrowed(
-    run: Run, block: Block, form: Form, role: object = None, bounds: Bounds = UNBOUNDED
-) -> Block:
+def narrowed(run: Run, block: Block, form: Form, bounds: Bounds = UNBOUNDED) -> Block:
     """Nearly the same distribution, in components that are narrow along `form`."""
-    if run.order == 2 or (len(form.terms) == 1 and run.narrow.issuperset(form.terms)):
+    if run.order == 2:
         return block
     block = run.bounded(block)
     line = Line.of(block, form)
@@ -155,11 +126,11 @@ def narrowed(
     among = np.flatnonzero(varies)
     if not len(among):
         return block
-    knots = _knots(run, role, block.take(among), line.mean[among], line.deviation[among], bounds)
+    knots = _knots(run, block.take(among), line.mean[among], line.deviation[among], bounds)
     if knots is None:
         return block
     split = _cut_wide(run, knots, block, line, _whole(len(block)), among, UNBOUNDED)[0]
-    return _marked(run, role, split.applied(run, block, line), line, split, varies[split.parents])
+    return split.applied(run, block, line)
 
 
 def felt(run: Run, block: Block, line: Line) -> Array:
@@ -170,9 +141,7 @@ def felt(run: Run, block: Block, line: Line) -> Array:
     return np.asarray((gains > 1e-14 * norms(factors)).any(axis=1))
 
 
-def truncated(
-    run: Run, block: Block, line: Line, low: float | Array, high: float | Array, role: object
-) -> Block:
+def truncated(run: Run, block: Block, line: Line, low: float | Array, high: float | Array) -> Block:
     """The part of a block where `low < line < high`. No deviation may be 0."""
     ends = line.standardised(low, high)
     split = Split(np.arange(len(block)), *truncate(*ends))
@@ -180,26 +149,16 @@ def truncated(
     if not possible.all():
         index = np.flatnonzero(possible)
         low, high = (np.broadcast_to(end, len(block))[index] for end in (low, high))
-        return truncated(run, block.take(index), line.take(index), low, high, role)
+        return truncated(run, block.take(index), line.take(index), low, high)
     if not len(block):
         return block
     matters = felt(run, block, line) & (split.log_shares < _UNTOUCHED)
     if not matters.any():
         return block.weighed(split.log_shares)
-    block = run.approximated(block, "truncated a Gaussian")
+    block = run.approximated(block, Reason.TRUNCATION)
     if run.order > 2:
         return _matched(split, np.flatnonzero(matters), ends, run.order).applied(run, block, line)
-    matters &= split.log_shares < _BARELY_CUT
-    (among,) = matters.nonzero()
-    if run.order or not len(among) or not isinstance(low, float) or not isinstance(high, float):
-        return block.lifted(line.unit, split.shifts, split.ratios).weighed(split.log_shares)
-    mean, deviation = line.mean + line.deviation * split.shifts, line.deviation * split.ratios
-    weighed = block.weighed(split.log_shares)
-    knots = _knots(run, role, weighed.take(among), mean[among], deviation[among], (low, high))
-    if knots is None:
-        return split.applied(run, block, line)
-    split = _cut_wide(run, knots, weighed, line, split, among, (low, high))[0]
-    return _marked(run, role, split.applied(run, block, line), line, split, matters[split.parents])
+    return block.lifted(line.unit, split.shifts, split.ratios).weighed(split.log_shares)
 
 
 def _matched(split: Split, among: Array, ends: list[Array], order: int) -> Split:
@@ -237,9 +196,7 @@ def mapped(
     )
     knots = None
     if len(among):
-        knots = _knots(
-            run, None, block.take(among), line.mean[among], line.deviation[among], bounds
-        )
+        knots = _knots(run, block.take(among), line.mean[among], line.deviation[among], bounds)
     if knots is not None:
         split, wide, found = _cut_wide(run, knots, block, line, split, among, bounds)
 
@@ -262,12 +219,7 @@ def mapped(
         parts.append(_regression(nodes, values, found.weights))
     mean, slope, noise = np.concatenate(parts, axis=1)
     result = block if found is None else split.applied(run, block, line)
-    result = result.defined(run.node.out, mean, line.unit[split.parents] * slope[:, None], noise)
-    if knots is None:
-        return result
-    return _marked(
-        run, None, result, line, split, varies[split.parents], (mean, slope**2 + noise**2)
-    )
+    return result.defined(run.node.out, mean, line.unit[split.parents] * slope[:, None], noise)
 
 
 def _regression(nodes: Array, values: Array, weights: Array) -> Array:
@@ -291,9 +243,9 @@ def pinned(
     """
     if not forms:
         return rule(block)[0]
-    for place, form in enumerate(forms[:2]):
-        block = narrowed(run, block, form, ("pinned", place))
-    count = (9 if run.order else 3) if len(forms) < 3 else 3 if len(forms) < 5 else 2
+    for form in forms[:2]:
+        block = narrowed(run, block, form)
+    count = 9 if len(forms) < 3 else 3 if len(forms) < 5 else 2
     nodes, weights = hermite(count)
     block = run.bounded(block)
     block = block.defined(_PARENT, np.arange(len(block), dtype=float))
@@ -311,7 +263,7 @@ def pinned(
     if len(block):
         keys = [block.means[:, block.columns[_PARENT]], block.tags[:, DENSITIES]]
         groups = merging.group_labels(np.column_stack(keys if labels is None else [*keys, labels]))
-        block = merging.collapse(block, groups, run.lineage)
+        block = merging.collapse(block, groups)
     return block.without((_PARENT,))
 
 
@@ -329,6 +281,6 @@ def by_kind(
     if not count:
         return rest(block, line)
     first, second = np.flatnonzero(is_point), np.flatnonzero(~is_point)
-    return concatenate(
+    return merge_dist(
         [points(block.take(first), line.mean[first]), rest(block.take(second), line.take(second))]
     )

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from soga.graph.forms import Form, Region
-from soga.graph.nodes import NO_OUTPUT, Factor, Given, Inferred, Kind, Prior
+from soga.graph.nodes import NO_OUTPUT, Given, Inferred, Kind, Prior
+from soga.mixtures.part import Part
 from soga.tracer.builder import Builder
 from soga.tracer.values.arrays import RandomArray
 from soga.tracer.values.symbolic import Choice, scalar
@@ -18,7 +19,7 @@ class Priors:
 
     def __init__(self, builder: Builder) -> None:
         self.builder = builder
-        self._variables: dict[int, tuple[Factor, dict[int, Form]]] = {}
+        self._variables: dict[int, tuple[Part, dict[int, Form]]] = {}
         self._values: dict[int, tuple[Prior, Any]] = {}
 
     def value(self, prior: Prior) -> Any:
@@ -48,15 +49,15 @@ class Priors:
     def _variable(self, inferred: Inferred, variable: int) -> Form:
         b, part = self.builder, inferred.parts[variable]
         if id(part) not in self._variables:
-            outs = []
-            for column, means in enumerate(part.means.T):
-                spread = np.asarray(part.factors[:, column].any(axis=1))
-                if spread.any():
-                    outs.append(b.variable(Kind.DENSITY if spread.all() else Kind.MIXED))
+            sources, outs = tuple(part.variables), []
+            for source in sources:
+                points, has_density = part.points(source)
+                if has_density:
+                    outs.append(b.variable(Kind.MIXED if len(points) else Kind.DENSITY))
                 else:
-                    kind = Kind.DISCRETE if (means % 1).any() else Kind.INTEGER
-                    outs.append(b.variable(kind, (float(means.min()), float(means.max()))))
-            b.emit(Given(b.site, None, NO_OUTPUT, (), tuple(outs), part, *inferred[1:]))
-            forms = {old: Form({new: 1.0}) for old, new in zip(part.columns, outs, strict=True)}
+                    kind = Kind.DISCRETE if (points % 1).any() else Kind.INTEGER
+                    outs.append(b.variable(kind, (float(points.min()), float(points.max()))))
+            b.emit(Given(b.site, None, NO_OUTPUT, (), tuple(outs), part, sources, *inferred[1:]))
+            forms = {old: Form({new: 1.0}) for old, new in zip(sources, outs, strict=True)}
             self._variables[id(part)] = (part, forms)
         return self._variables[id(part)][1][variable]

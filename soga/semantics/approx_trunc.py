@@ -1,4 +1,4 @@
-"""The rules for tests, and for observations of affine forms."""
+"""The paper's `approx_trunc`: test and observe nodes truncate, or condition on an equality."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from scipy import special
 from soga.distributions.families import LOG_SQRT_2PI
 from soga.graph.forms import INF, ROUNDING, Array, Form, Region, snapped
 from soga.graph.nodes import Floor, Observe, Test
-from soga.semantics.block import Block, concatenate, norms, triangular, upper_factor
+from soga.reasons import Reason
+from soga.semantics.block import Block, merge_dist, norms, triangular, upper_factor
 from soga.semantics.run import Run
 from soga.semantics.splitting import Line, by_kind, narrowed, truncated
 from soga.semantics.truncation import truncate
@@ -29,11 +30,11 @@ def test(run: Run, node: Test, block: Block) -> Block:
     def on_densities(block: Block, line: Line) -> Block:
         if region.low < region.high:
             sides = (region, True), (region.complement(), False)
-            return concatenate([outcome(_within(run, block, line, r), holds) for r, holds in sides])
+            return merge_dist([outcome(_within(run, block, line, r), holds) for r, holds in sides])
         parts = [outcome(block, region.outside)]
         if node.dense:
             parts.append(outcome(_at(block, line, region.low), not region.outside))
-        return concatenate(parts)
+        return merge_dist(parts)
 
     if not block.varies(node.forms[0]):
         return on_points(block, block.value(node.forms[0]))
@@ -58,8 +59,8 @@ def floor(run: Run, node: Floor, block: Block) -> Block:
         starts = np.where(cells > first[parents], cells, -INF)
         ends = np.where(cells < last[parents], cells + 1, INF)
         block = run.expanded(block, parents).defined(node.out, cells)
-        block = run.approximated(block, "left out far tails when rounding")
-        return truncated(run, block, line.take(parents), starts, ends, None)
+        block = run.approximated(block, Reason.ROUNDING)
+        return truncated(run, block, line.take(parents), starts, ends)
 
     block = run.bounded(block)
     return by_kind(block, Line.of(block, node.forms[0]), on_points, on_densities)
@@ -74,7 +75,7 @@ def _holds(region: Region, values: Array) -> Array:
 
 def _within(run: Run, block: Block, line: Line, region: Region) -> Block:
     intervals = [(float(low), float(high)) for low, high in region.intervals()]
-    return concatenate([truncated(run, block, line, *ends, ends) for ends in intervals])
+    return merge_dist([truncated(run, block, line, *ends) for ends in intervals])
 
 
 def _at(block: Block, line: Line, value: float) -> Block:
@@ -88,9 +89,7 @@ def noise_scale(run: Run, block: Block, scale: Form) -> tuple[Block, Array]:
     """The block, split along a random scale, and the root mean square of that scale in it."""
     if not block.varies(scale):
         return block, np.abs(block.value(scale))
-    block = narrowed(
-        run, run.approximated(block, "used the mean square of a random scale"), scale, "scale"
-    )
+    block = narrowed(run, run.approximated(block, Reason.NOISE_SCALE), scale)
     return block, np.hypot(block.value(scale), norms(block.row(scale)))
 
 

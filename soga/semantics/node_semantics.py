@@ -1,14 +1,15 @@
-"""One pass over a graph: each node in turn acts on the block that holds its inputs."""
+"""The paper's SOGA and `node_semantics`: each node in turn acts on the mixture of its inputs."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from soga.errors import Site, SogaError, ZeroEvidenceError, out_of_range
+from soga.graph import nodes
 from soga.graph.liveness import lifetimes
 from soga.graph.nodes import (
     OBSERVATIONS,
@@ -16,29 +17,62 @@ from soga.graph.nodes import (
     Assign,
     Factor,
     Graph,
-    Linear,
     Node,
     Prune,
     Require,
     Select,
 )
 from soga.options import DEFAULT_COMPONENTS
-from soga.semantics import rules
+from soga.reasons import Reason
+from soga.semantics import apply_rule, approx_trunc, draws, likelihoods, pruning
 from soga.semantics.block import (
     DENSITIES,
     EMPTY,
     SEEN,
     Block,
-    concatenate,
     log_sum,
+    merge_dist,
     norms,
     triangular,
 )
-from soga.semantics.merging import merge_identical
+from soga.semantics.merging import collapse, merge_identical
 from soga.semantics.run import Run, Settings
 
 _NODE_WORK = 100.0
 """The fixed cost of a node, in the units of `Run.work`."""
+_MAX_SOGA_PRUNE = 10_000
+"""The paper's pruning takes quadratic time, so Runnalls' replaces it beyond this size."""
+
+
+def prune(run: Run, node: Prune, block: Block) -> Block:
+    """A prune node. Discrete values that later nodes need are never blurred."""
+    if len(block) <= node.size:
+        return block
+    groups, by_means = run.groups(block, run.protected), run.settings.prunes_by_means
+    if by_means or groups.max() >= node.size:
+        groups = run.groups(block, run.structural, atoms=False)
+    cost = (
+        pruning.soga_prune
+        if by_means and len(block) <= _MAX_SOGA_PRUNE
+        else pruning.runnalls_labels
+    )
+    return run.approximated(collapse(block, cost(block, groups, node.size)), Reason.PRUNED)
+
+
+NODE_SEMANTICS: dict[type, Callable[[Run, Any, Block], Block]] = {
+    nodes.Assign: apply_rule.assign,
+    nodes.Linear: apply_rule.linear,
+    nodes.Select: apply_rule.select,
+    nodes.Product: apply_rule.product,
+    nodes.Apply: apply_rule.apply,
+    nodes.Given: apply_rule.given,
+    nodes.Draw: draws.draw,
+    nodes.Floor: approx_trunc.floor,
+    nodes.Test: approx_trunc.test,
+    nodes.Observe: approx_trunc.observe,
+    nodes.Weigh: likelihoods.weigh,
+    nodes.Prune: prune,
+}
 
 
 class Outcome(NamedTuple):
@@ -63,11 +97,11 @@ class Engine(Run):
 
     def evaluate(self, advance: Callable[[int, int], None]) -> Outcome:
         """Run the graph. `advance(done, total)` is called now and then."""
-        nodes = self.graph.nodes
+        steps = self.graph.nodes
         try:
             with np.errstate(all="ignore"):
-                for done, step in enumerate(zip(nodes, *lifetimes(self.graph), strict=True)):
-                    advance(done, len(nodes))
+                for done, step in enumerate(zip(steps, *lifetimes(self.graph), strict=True)):
+                    advance(done, len(steps))
                     self._step(*step)
                 parts = self._results()
         except SogaError as error:
@@ -79,11 +113,6 @@ class Engine(Run):
         self.node, self.dying = node, dying
         if type(node) is Prune:
             inputs = [*inputs, *(v for v, (block,) in self._homes.items() if len(block) > 1)]
-        for site, skewed, error in self.skews[-4:]:
-            if not skewed.isdisjoint(inputs):
-                skewed.update(node.outputs())
-                if type(node) not in (Assign, Linear, Select, Require):
-                    self.defects[site] = max(self.defects.get(site, 0.0), error)
         home = self._gather(inputs)
         block = self._guarded(node, home[0])
         if not len(block):
@@ -101,7 +130,7 @@ class Engine(Run):
                 del self._homes[variable]
             block = block.without(dying)
             if len(block) > 1 and block.columns:
-                block = merge_identical(block, self.lineage)
+                block = merge_identical(block)
         home[0] = block
         if not block.columns:
             self._finished(block)
@@ -150,16 +179,16 @@ class Engine(Run):
         inside = self._applied(node, inside, block)
         if isinstance(node, OBSERVATIONS) and inside.tags[:, DENSITIES].max(initial=0) > before:
             self._last_in_branch = node.site
-        return concatenate([inside, outside])
+        return merge_dist([inside, outside])
 
     def _applied(self, node: Node, block: Block, whole: Block) -> Block:
         if type(node) is Require:
-            return rules.require(self, node, block, log_sum(whole.log_weights))
+            return apply_rule.require(self, node, block, log_sum(whole.log_weights))
         if type(node) is Abandon:
             share = math.exp(log_sum(block.log_weights) - log_sum(whole.log_weights))
             self.abandoned[node.site] = self.abandoned.get(node.site, 0.0) + share
             return block.take(np.arange(0))
-        return rules.RULES[type(node)](self, node, block)
+        return NODE_SEMANTICS[type(node)](self, node, block)
 
     def _finished(self, block: Block) -> Block:
         """Normalise a block that nothing more will change. Point masses beat densities."""
@@ -176,9 +205,7 @@ class Engine(Run):
                 block = block.where(fewest)
             total = log_sum(block.log_weights)
         self._log_evidence += total
-        block = block.weighed(-total)
-        self.lineage.finish(block, np.exp(block.log_weights))
-        return block
+        return block.weighed(-total)
 
     def _results(self) -> dict[int, Factor]:
         for variable in self.graph.returned() - self._homes.keys():

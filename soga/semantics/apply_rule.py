@@ -1,33 +1,26 @@
-"""What each kind of node does to the block that holds its inputs."""
+"""The paper's `apply_rule`: what a state node does to the block that holds its inputs."""
 
 from __future__ import annotations
-
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from soga.errors import ModelError
 from soga.graph import nodes
-from soga.graph.forms import Array, Call, evaluate, leaves, snapped
+from soga.graph.forms import Array, Call, Form, evaluate, leaves, snapped
 from soga.graph.nodes import Kind
-from soga.semantics import conditioning, draws, jointly, likelihoods, merging, pruning
-from soga.semantics.block import DENSITIES, Block, norms
-from soga.semantics.lattice import Lattice
+from soga.reasons import Reason
+from soga.semantics.block import Block, norms
 from soga.semantics.run import Run
 from soga.semantics.splitting import Line, mapped, narrowed, pinned
 
 _NEARLY_FIXED = 0.01
 """A product is not split where a factor's deviation is below this share of its mean."""
 
-_MAX_PAPER_PRUNE = 10_000
-"""The paper's pruning takes quadratic time, so Runnalls' replaces it beyond this size."""
-
 _MAX_VIOLATION = 1e-4
 """The mass that may lie outside a domain, so that `gauss(10, 2)` serves as a positive number."""
-_MAX_LEAK = {True: 0.02, False: 0.25}
-"""The same where the tails of an approximation may be to blame, by whether it is refined."""
+_MAX_LEAK = 0.25
+"""The same where the tails of an approximation may be to blame."""
 
 
 def assign(run: Run, node: nodes.Assign, block: Block) -> Block:
@@ -60,7 +53,7 @@ def product(run: Run, node: nodes.Product, block: Block) -> Block:
     (x, row_x), (y, row_y) = ((block.value(form), block.row(form)) for form in node.forms)
     noise = np.hypot(norms(row_x) * norms(row_y), shared := np.einsum("ck,ck->c", row_x, row_y))
     if noise.any():
-        block = run.approximated(block, "matched the moments of a product")
+        block = run.approximated(block, Reason.PRODUCT)
     block = block.defined(node.out, x * y + shared, x[:, None] * row_y + y[:, None] * row_x, noise)
     return _finite(run, node, block, "product")
 
@@ -94,7 +87,7 @@ def apply(run: Run, node: nodes.Apply, block: Block) -> Block:
             run, node, mapped(run, block, node.forms[main], bounds[main], function), name
         ), None
 
-    block = run.approximated(run.bounded(block), f"matched the moments of `{name}`")
+    block = run.approximated(run.bounded(block), Reason.FUNCTION, name)
     return pinned(run, block, [node.forms[i] for i in others], rule)
 
 
@@ -105,10 +98,6 @@ def _finite(run: Run, node: nodes.Node, block: Block, name: str) -> Block:
     bad = ~(np.abs(value) <= limit)
     if not bad.any():
         return block
-    weights = np.exp(block.log_weights - block.log_weights.max())
-    mesh = run.mesh if block.roughness else None
-    if mesh is not None and not bad.all() and (mesh.lattices or weights[bad].sum() < 1e-9):
-        return block.where(~bad)
     if np.isnan(value[bad]).any() or np.isinf(value[bad]).any():
         raise ModelError(
             f"`{name}` is undefined or infinite for values that its argument can take",
@@ -129,81 +118,16 @@ def require(run: Run, node: nodes.Require, block: Block, log_total: float) -> Bl
     if not region.outside:
         broken &= ~(region.has_low & (np.abs(line.mean - region.low) < slack * abs(region.low)))
         broken &= ~(region.has_high & (np.abs(line.mean - region.high) < slack * abs(region.high)))
-    if run.mesh is None or not run.mesh.lattices:
-        if broken.any() and (block.roughness <= 1 or weights[broken].sum() > 1e-3):
-            raise node.error(f"can be {line.mean[broken][0]:.15g}")
-        low, high = line.take(~is_point).standardised(*region[:2])
-        outside = (
-            0.0
-            if region.outside
-            else weights[~is_point] @ (special.ndtr(low) + special.ndtr(-high))
-        )
-        rough = block.roughness and not node.certain
-        if outside > (_MAX_LEAK[run.mesh is not None] if rough else _MAX_VIOLATION):
-            raise node.error(f"is not, with probability {outside:.2g}")
+    if broken.any() and (block.roughness <= 1 or weights[broken].sum() > 1e-3):
+        raise node.error(f"can be {line.mean[broken][0]:.15g}")
+    low, high = line.take(~is_point).standardised(*region[:2])
+    outside = weights[~is_point] @ (special.ndtr(low) + special.ndtr(-high)) * (not region.outside)
+    if outside > (_MAX_LEAK if block.roughness and not node.certain else _MAX_VIOLATION):
+        raise node.error(f"is not, with probability {outside:.2g}")
     return block.where(~broken) if broken.any() else block
 
 
-def prune(run: Run, node: nodes.Prune, block: Block) -> Block:
-    """The paper's instruction. Discrete values are blurred only if it leaves no choice."""
-    if len(block) <= node.size:
-        return block
-    run.narrow.clear()
-    groups = run.groups(block, run.protected)
-    if run.options.order != "auto" or groups.max() >= node.size:
-        groups = run.groups(block, run.structural, atoms=False)
-    literal = run.options.order != "auto" and len(block) <= _MAX_PAPER_PRUNE
-    labels = (pruning.paper_labels if literal else pruning.runnalls_labels)(
-        block, groups, node.size
-    )
-    return run.approximated(merging.collapse(block, labels, run.lineage), "pruned components")
-
-
 def given(run: Run, node: nodes.Given, block: Block) -> Block:
-    block = Block.of(node.outs, *node.mixture[1:])
-    if node.exact:
-        return block
-    run.defects[node.site] = max(run.defects.get(node.site, 0.0), node.error or 0.0)
-    return run.approximated(block, "took an approximate posterior as a prior")
-
-
-def pin(run: Run, node: nodes.Pin, block: Block) -> Block:
-    assert run.mesh is not None
-    size = len(node.outs) - 1
-    if node not in run.mesh.lattices:
-        run.mesh.lattices[node] = Lattice(np.zeros(size), np.eye(size))
-    scores, log_weights = run.mesh.lattices[node].points()
-    means = np.column_stack([np.arange(len(scores)), scores])
-    block = Block.of(node.outs, log_weights, means, np.zeros((*means.shape, 0)))
-    return run.approximated(block, "split shared parameters on a lattice")
-
-
-def release(run: Run, node: nodes.Release, block: Block) -> Block:
-    assert run.mesh is not None
-    lattice, kinds = run.mesh.lattices[node.pin], run.graph.kinds
-    block = block.where(block.tags[:, DENSITIES] == block.tags[:, DENSITIES].min())
-    labels = block.value(node.forms[0]).astype(np.intp)
-    lattice.record(labels, block.log_weights)
-    block = lattice.widened(
-        block, labels, [i for v, i in block.columns.items() if kinds[v] >= Kind.DENSITY]
-    )
-    return block.where(block.log_weights > block.log_weights.max() - 30)
-
-
-RULES: dict[type, Callable[[Run, Any, Block], Block]] = {
-    nodes.Assign: assign,
-    nodes.Linear: linear,
-    nodes.Select: select,
-    nodes.Product: product,
-    nodes.Apply: apply,
-    nodes.Floor: conditioning.floor,
-    nodes.Test: conditioning.test,
-    nodes.Observe: conditioning.observe,
-    nodes.Draw: draws.draw,
-    nodes.Weigh: likelihoods.weigh,
-    nodes.Joint: jointly.joint,
-    nodes.Prune: prune,
-    nodes.Given: given,
-    nodes.Pin: pin,
-    nodes.Release: release,
-}
+    forms = [Form({variable: 1.0}) for variable in node.sources]
+    block = Block.of(node.outs, *node.mixture.mixture(forms))
+    return block if node.exact else run.approximated(block, Reason.PRIOR)

@@ -1,0 +1,23 @@
+"""Work is bounded by a count and not by the clock, so that results repeat."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+Advance = Callable[[int, int], None]
+
+
+class Budget:
+    """Work is counted in estimated microseconds."""
+
+    def __init__(self, allowed: float, tolerance: float, advance: Advance) -> None:
+        self.allowed, self.tolerance, self.advance = allowed, tolerance, advance
+        self.spent = 0.0
+
+    @property
+    def left(self) -> float:
+        return self.allowed - self.spent
+
+    def spend(self, work: float) -> None:
+        self.spent += work
+        self.advance(int(self.spent / 1000), 0)

@@ -1,0 +1,318 @@
+"""Which method the default takes for each independent part of a model, and why.
+
+In order: a closed form; the paper's pass, if it is exact; elimination and quadrature, by the plan
+that leaves the fewest unknowns; and last the paper's pass again, as finely as can be afforded.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from soga.distributions.families import GAUSS, Continuous
+from soga.errors import LimitError, SogaError, ZeroEvidenceError
+from soga.graph.dataflow import ancestors, independent_parts
+from soga.graph.forms import Form
+from soga.graph.nodes import (
+    Apply,
+    ApplyVector,
+    Draw,
+    Given,
+    Graph,
+    Kind,
+    Node,
+    Observe,
+    Require,
+    Weigh,
+)
+from soga.inference import closed_form, node_by_node
+from soga.inference.budget import Budget
+from soga.inference.density import densities_differ
+from soga.inference.elimination import roles
+from soga.inference.elimination.roles import Roles, Strategy
+from soga.inference.general import Method
+from soga.inference.node_by_node import Context
+from soga.inference.program.compiler import NoDensity
+from soga.inference.quadrature.search import NothingFound
+from soga.inference.solution import Solution, Trouble, distance, together
+from soga.options import Options
+from soga.reasons import Note, Reason
+from soga.rewrites import pipeline, rows
+from soga.semantics.run import OutOfWork
+
+_WORK, _WORK_PER_ROW = 5e6, 1e3
+"""The microseconds allowed at the default tolerance: a small model that fails hears so in 10 s."""
+_EXACT_WORK, _EXACT_WORK_PER_NODE = 2e4, 400
+"""The paper's pass gets this much to finish exactly. Past it, elimination is the quicker."""
+_SMALL = 40
+"""A graph of this few nodes is tried on the paper's pass even if it looks inexact: that is cheap,
+and it may yet give exact moments, or find that what looked inexact is on no possible path."""
+_MANY_RESULTS = {True: 12, False: 200}
+"""With more results, discrete or not, one joint mixture costs more than elimination."""
+_MANY_UNKNOWNS = 64
+"""So does an observation of more variables than this."""
+_FEW_UNKNOWNS = 4
+"""Quadrature over this many unknowns is so quick that no plan with fewer is looked for."""
+_MANY_ROWS = 200
+"""From this many rows, a posterior is so nearly Gaussian that propagation is accurate and quicker."""
+_HANDICAPS = {"sites": 3.0, "grids": 3.5}
+"""A plan that approximates as it eliminates must save more than this many unknowns."""
+_NEARLY = 0.3
+"""Quadrature that is this near has found the posterior, and the paper's pass would do no better."""
+
+
+class Plan(NamedTuple):
+    score: float
+    graph: Graph
+    roles: Roles
+
+
+def _rows(nodes: list[Node]) -> int:
+    return sum([rows.row_count(node) for node in nodes if type(node) in (Observe, Weigh)])
+
+
+def _looks_inexact(graph: Graph) -> bool:
+    for node in graph.nodes:
+        kind = type(node)
+        if kind is Draw and isinstance(node.family, Continuous) and node.family is not GAUSS:  # type: ignore[attr-defined]
+            return True
+        if kind is Given and not node.exact:  # type: ignore[attr-defined]
+            return True
+        forms = (
+            node.forms[1:]
+            if kind is Observe
+            else node.forms
+            if kind in (Apply, Draw, Weigh)
+            else ()
+        )
+        if not all(map(graph.is_discrete, forms)):
+            return True
+    return False
+
+
+def _has_pass(graph: Graph) -> bool:
+    """Whether the paper's pass knows every node."""
+    return not any(
+        type(n) is ApplyVector or getattr(getattr(n, "family", None), "improper", False)
+        for n in graph.nodes
+    )
+
+
+def _is_wide(graph: Graph) -> bool:
+    returned = graph.returned()
+    discrete = sum([graph.kinds[variable] <= Kind.DISCRETE for variable in returned])
+    if discrete > _MANY_RESULTS[True] or len(returned) > _MANY_RESULTS[False]:
+        return True
+    return any(
+        form.is_sparse and len(form.terms) > _MANY_UNKNOWNS for n in graph.nodes for form in n.forms
+    )
+
+
+class Chooser:
+    def __init__(self, context: Context, chosen: frozenset[str]) -> None:
+        self.context, self.chosen = context, chosen
+        self.suspects: set[Require] = set()
+        """Requirements that a posterior seems to break."""
+        self.has_integrated = False
+
+    def solve(self, graph: Graph) -> Solution:
+        """The posterior of a simplified graph."""
+        plain: list[Graph] = []
+        solutions: list[Solution] = []
+        for part in independent_parts(graph):
+            if (found := closed_form.solve(part)) is not None:
+                solutions.append(found)
+            elif _looks_inexact(part) or _is_wide(part) or not _has_pass(part):
+                solutions.append(self._part(part))
+            else:
+                plain.append(part)
+        if len(plain) > 1:  # Most are tiny, so one pass over all of them is the quickest.
+            members = {node for part in plain for node in part.nodes}
+            whole = graph.returning(
+                [n for n in graph.nodes if n in members],
+                [v for part in plain for v in part.returned()],
+            )
+            if (found := self._exact_moments(whole)) is not None and _is_exact(found):
+                return together([*solutions, found])
+        solutions += map(self._part, plain)
+        return together(solutions or [Solution({}, 0.0, "exact, node by node")])
+
+    def _exact_moments(self, graph: Graph, work: float | None = None) -> Solution | None:
+        work = work or _EXACT_WORK + _EXACT_WORK_PER_NODE * len(graph.nodes) + 30 * len(
+            graph.returned()
+        ) ** 2 + _rows(graph.nodes)
+        try:
+            return node_by_node.exact_moments(
+                pipeline.node_by_node(graph, self.chosen), self.context, work
+            )
+        except LimitError:
+            if self.context.options.max_components or work == math.inf:
+                raise
+            return None
+
+    def _part(self, graph: Graph) -> Solution:
+        exact, inexact, has_pass = None, _looks_inexact(graph), _has_pass(graph)
+        if has_pass and not _is_wide(graph) and (len(graph.nodes) <= _SMALL or not inexact):
+            if (exact := self._exact_moments(graph)) is not None and _is_exact(exact):
+                return exact
+        options = self.context.options
+        allowed = (_WORK + _WORK_PER_ROW * _rows(graph.nodes)) * max(
+            Options().tolerance / options.tolerance, 0.5
+        ) ** 0.75
+        budget = Budget(allowed, options.tolerance, self.context.advance)
+        dense = pipeline.with_density(graph)
+        with np.errstate(all="ignore"):
+            best, failure = self._integrated(dense, budget, exact) if dense else (None, None)
+        if best is not None and (
+            best.error < _NEARLY or best.trouble is Trouble.NO_VARIANCE or not has_pass
+        ):
+            return self._with_priors(graph, best)
+        if not has_pass or (
+            isinstance(failure, LimitError) and _is_discrete(graph) and _is_wide(graph)
+        ):
+            raise failure or _impossible(graph)
+        if (
+            not inexact
+            and (found := self._exact_moments(graph, 2e6)) is not None
+            and _is_exact(found)
+        ):
+            return found
+        try:
+            found = node_by_node.refined(
+                pipeline.node_by_node(graph, self.chosen), self.context, budget
+            )
+        except (SogaError, OutOfWork):
+            if best is None:
+                raise
+            return self._with_priors(graph, best)
+        if dense is None and found.notes:
+            found.error, found.trouble = math.inf, Trouble.UNSOLVED_EQUATION
+        if best is not None:
+            forms = [Form({variable: 1.0}) for variable in graph.returned()]
+            gap = distance(found.moments(forms), best.moments(forms))
+            found = found if found.error <= options.tolerance and gap < 2 * best.error else best
+        return self._with_priors(graph, found)
+
+    def _with_priors(self, graph: Graph, found: Solution) -> Solution:
+        """With the error that earlier posteriors bring, and the warning of a path that lost."""
+        for node in graph.nodes:
+            if type(node) is Given and not node.exact:
+                found.notes.append(Note(node.site, Reason.PRIOR))
+                if (node.error or 0.0) > found.error:
+                    found.error, found.trouble = node.error or 0.0, Trouble.PRIOR
+        if (
+            found.outweighed is None
+            and len(graph.nodes) < 500
+            and _has_pass(graph)
+            and densities_differ(graph, graph.nodes)
+        ):
+            try:
+                found.outweighed = node_by_node.coarse(
+                    pipeline.node_by_node(graph, self.chosen), self.context, work=1e5
+                ).outweighed
+            except (SogaError, OutOfWork):
+                pass
+        return found
+
+    def _integrated(
+        self, graph: Graph, budget: Budget, exact: Solution | None
+    ) -> tuple[Solution | None, SogaError | None]:
+        """The best of the plans that were tried, and the limit that stopped one."""
+        best, failure, whole = None, None, budget.allowed
+        for plan in self._plans(graph):
+            if budget.spent > whole * 0.9:
+                break
+            budget.allowed = budget.spent + (whole - budget.spent) * 0.75
+            try:
+                found = Method(plan.graph, plan.roles, budget, self.suspects).solve(exact)
+            except (NoDensity, NothingFound):
+                continue
+            except LimitError as error:
+                failure = failure or error
+                continue
+            finally:
+                budget.allowed, self.has_integrated = whole, True
+            best = found if best is None or found.error < best.error else best
+            if found.error <= budget.tolerance or found.trouble is Trouble.NO_VARIANCE:
+                return found, None
+        return best, failure
+
+    def _plans(self, graph: Graph) -> Iterator[Plan]:
+        """The likeliest to succeed first. Those after it are only worked out if it fails."""
+        windowed, seen = pipeline.with_windows(graph, self.chosen), set[object]()
+
+        def plan(graph: Graph, strategy: Strategy, handicap: float = 0.0) -> list[Plan]:
+            observed = _observed(graph)
+            found = roles.assign(graph, observed, strategy)
+            if found is not None and found.priors:
+                graph = pipeline.with_gaussian_priors(graph, found.priors)
+                found = roles.assign(graph, _observed(graph), strategy)
+            if (
+                found is None
+                or found.priors
+                or (key := (frozenset(found.outer), frozenset(found.summed), len(found.sites)))
+                in seen
+            ):
+                return []
+            seen.add(key)
+            jumps = sum([graph.kinds[variable] <= Kind.DISCRETE for variable in found.outer])
+            return [Plan(len(found.outer) + 3 * jumps + handicap, graph, found)]
+
+        (first,) = plans = plan(windowed, Strategy())
+        if _is_discrete(graph):
+            yield first
+            return
+        many_rows = _rows(first.roles.nodes) >= _MANY_ROWS
+        if first.score <= _FEW_UNKNOWNS and not (many_rows and first.roles.outer):
+            yield plans.pop()
+        plans += plan(windowed, Strategy(gaussians_first=True)) if first.roles.summed else []
+        plans += plan(graph, Strategy(sites=True), 1.5 if many_rows else _HANDICAPS["sites"])
+        plans.sort(key=lambda own: own.score)
+        if (
+            plans
+            and plans[0].score <= 2 * _FEW_UNKNOWNS
+            and (plans[0] is not first or first.score <= _FEW_UNKNOWNS + 1)
+        ):
+            yield plans.pop(0)
+        for dimensions in (1, 2) if _rows(graph.nodes) < 50_000 else ():
+            plans += plan(
+                windowed,
+                Strategy(gaussians=False, grids=dimensions),
+                _HANDICAPS["grids"] * dimensions,
+            )
+        yield from sorted(plans, key=lambda own: own.score)
+        yield from plan(windowed, Strategy(sums=False, gaussians_first=True))
+        yield from plan(windowed, Strategy(gaussians=False))
+
+
+def _is_exact(found: Solution) -> bool:
+    return all(note.reason is Reason.TAIL for note in found.notes)
+
+
+def _is_discrete(graph: Graph) -> bool:
+    variables = {v for node in graph.nodes for v in (*node.inputs(), *node.outputs())}
+    return all(graph.kinds[variable] <= Kind.DISCRETE for variable in variables | graph.returned())
+
+
+def _observed(graph: Graph) -> list[Node]:
+    """The observations and all that they depend on, with the requirements on that."""
+    if _is_discrete(graph):
+        return graph.nodes  # Summing out the results' own draws too keeps them exact.
+    nodes = ancestors(graph.nodes, (), (Observe, Weigh))
+    known = {v for node in nodes for v in (*node.inputs(), *node.outputs())}
+    kept = set(nodes) | {
+        n for n in graph.nodes if type(n) is Require and known.issuperset(n.inputs())
+    }
+    return nodes if len(kept) == len(nodes) else [node for node in graph.nodes if node in kept]
+
+
+def _impossible(graph: Graph) -> SogaError:
+    last = [node.site for node in graph.nodes if type(node) in (Observe, Weigh)] or [graph.site]
+    return ZeroEvidenceError(
+        "no values of the unknowns were found at which the observations are possible",
+        "Check the data, or allow for noise, as in `observe(gauss(x, sigma) == y)`.",
+        last[-1],
+    )

@@ -1,0 +1,264 @@
+"""The true log likelihood of the outer unknowns, with everything else eliminated."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from soga.distributions.families import Continuous
+from soga.errors import ModelError
+from soga.graph.dataflow import definitions
+from soga.graph.forms import Array, Form
+from soga.graph.loops import Loop
+from soga.graph.nodes import Assign, Graph, Kind, Node, Observe, Weigh, kind_of
+from soga.inference.budget import Budget
+from soga.inference.elimination.roles import Roles
+from soga.inference.program.cells import Cells, total
+from soga.inference.program.compiler import Compiler, Settings
+from soga.inference.program.kernels import DENSITY_PENALTY
+from soga.mixtures import network
+from soga.mixtures.network import Network
+from soga.rewrites import rows
+
+_MAX_CELLS = 2**22
+"""Matrices and sites are worked this many numbers at a time."""
+_SAFE_SQUARES = 1e10
+"""A quadratic that starts above this has lost digits that matter, so its residuals are summed."""
+_UNDEFINED = 0.03
+"""The share of a posterior's own nodes at which a function may fail, by overflow or otherwise."""
+
+
+class Extras(NamedTuple):
+    """What the results need beside the observations."""
+
+    nodes: Sequence[Node] = ()
+    linear_nodes: Sequence[Node] = ()
+    linear: frozenset[int] = frozenset()
+    forms: tuple[list[Form], ...] = ()
+    """Lists of forms over Gaussian unknowns. Each gets a design."""
+    tabled: Sequence[int] = ()
+    """Variables that depend on summed draws."""
+
+
+class Inner(NamedTuple):
+    """The eliminated unknowns, given the outer ones at some points."""
+
+    logs: Array
+    distances: Array
+    gaussian: Any
+    """A `Conditional`."""
+    propagated: Any
+    """The fit of expectation propagation, and what its sites were given."""
+    network: Network | None
+
+
+def densities_differ(graph: Graph, nodes: list[Node]) -> bool:
+    """Whether paths may differ in the number of densities that they use."""
+    count, defined = Form({}), None
+    for node in nodes:
+        if type(node) is Loop and densities_differ(graph, node.body):
+            return True
+        if rows.is_measurement(node) and node.forms[1].terms:
+            low = min(graph.bounds.get(v, (0.0,))[0] for v in node.forms[1].terms)
+            if (
+                kind_of(node.forms[1], graph.kinds) < Kind.DENSITY
+                and low + node.forms[1].const <= 0
+            ):
+                return True
+        if node.guard is not None and type(node) in (Observe, Weigh):
+            if isinstance(node, Weigh) and isinstance(node.family, Continuous):
+                count = count.plus(node.guard, float(node.counts.sum()))
+            elif rows.is_measurement(node):
+                count = count.plus(node.guard, rows.row_count(node))
+    while count.terms:
+        defined = defined or definitions(nodes)
+        source = defined.get(max(count.terms))
+        if type(source) is not Assign or source.guard is not None:
+            return True
+        count = count.substituted({source.out: source.forms[0]})
+    return False
+
+
+class Density:
+    def __init__(
+        self,
+        graph: Graph,
+        roles: Roles,
+        settings: Settings,
+        budget: Budget,
+        extras: Extras = Extras(),
+    ) -> None:  # noqa: B008
+        self.dimension, self.budget, self.settings = len(roles.outer), budget, settings
+        self.model: Any = None
+        self.propagation: Any = None
+        self.designs: list[Any] = []
+        self.cost, self.noisy, self._cells = 0.05, bool(roles.sites), 1
+        self._has_failed = False
+        nodes, needs = [*roles.nodes, *extras.nodes], list[Form]()
+        if roles.linear or extras.linear:
+            needs = self._eliminate_gaussians(graph, roles, extras)
+            nodes += self.model.nodes
+        compiler = self.compiler = Compiler(graph, settings)
+        for variable in roles.outer:
+            compiler.coordinate(variable)
+        compiler.add(nodes)
+        self._tabled = {variable: compiler.value(variable) for variable in extras.tabled}
+        for cells in self._tabled.values():
+            compiler.together(cells.axes)
+        self._steps, stages = compiler.sum_out(), compiler.stages
+        self._log = stages.reader(
+            [total([Cells(0.0), *[table.cells for table in compiler.tables]])]
+        )
+        self._distances = stages.reader(compiler.constraints)
+        self._needs = stages.reader([compiler.form(form) for form in needs])
+        stages.finish()
+        self.cuts = compiler.cuts | (
+            self.propagation.sites.compiler.cuts if self.propagation else {}
+        )
+        self.cost += stages.cost
+        self.overhead = stages.overhead + (200 if self.model else 0)
+        self.cells = stages.slots + self._cells // 2
+        self.batch = max(min(stages.batch, _MAX_CELLS // self._cells), 1)
+
+    def _eliminate_gaussians(self, graph: Graph, roles: Roles, extras: Extras) -> list[Form]:
+        """Gives the forms that the outer program must work out for that."""
+        # SciPy's sparse and dense algebra are slow to import, and small models seldom need them.
+        from soga.inference.elimination.linear import LinearModel
+        from soga.inference.propagation.fixed_point import Propagation
+        from soga.inference.propagation.sites import Sites
+        from soga.linalg.design import Gram
+
+        self.model = LinearModel(
+            graph, [*roles.linear_nodes, *extras.linear_nodes], roles.linear | extras.linear
+        )
+        sites = Sites(graph, roles.sites, self.settings) if roles.sites else None
+        self._rows, self._classes, (own, *self.designs) = self.model.designs(
+            sites.forms if sites else [], *extras.forms
+        )
+        self._gram, layout = (
+            Gram(self._rows, self._classes, len(self.model.coefficients)),
+            self._rows.layout,
+        )
+        self.cost += self._gram.cost + 0.012 * layout.size + 2e-4 * layout.flops
+        self._cells = 8 * (layout.size + self._gram.cells)
+        if sites is not None:
+            self.propagation = Propagation(sites, own)
+            self.cost += 4 * (self.propagation.sweep_cost + 7 * sites.cost)
+            self._cells += 8 * self.propagation.gram.cells + 12 * (
+                sites.count + sites.compiler.stages.slots
+            )
+        coefficients = [
+            Form({v: 1.0}) if v >= 0 else Form({}, 1.0) for v in self.model.coefficients
+        ]
+        return coefficients + (sites.needs if sites else [])
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        starts = range(0, points.shape[1], self.batch)
+        parts = [self.inner(points[:, start : start + self.batch], False)[:2] for start in starts]
+        logs, distances = parts[0] if len(parts) == 1 else map(np.hstack, zip(*parts))  # noqa: B905
+        return logs, distances
+
+    def inner(self, points: Array, with_network: bool = True) -> Inner:
+        slots, count = self.compiler.stages.run(points), points.shape[1]
+        logs, gaussian, propagated, work = self._log.whole(slots)[0], None, None, self.cost * count
+        if self.model is not None:
+            before = self.propagation.work if self.propagation else 0
+            own, gaussian, propagated = self._gaussian(self._needs.whole(slots))
+            logs = logs + own
+            if self.propagation:
+                self.propagation.remember(
+                    propagated[0].factors,
+                    np.nan_to_num(logs - (points**2).sum(axis=0) / 2, nan=-np.inf),
+                )
+                work = self.propagation.work - before
+        self.budget.spend(self.overhead + work)
+        possible = (logs > -1e29) & (logs < np.inf)
+        if not possible.all():
+            logs, self._has_failed = np.where(possible, logs, -np.inf), True
+        conditionals = self._network(slots) if with_network and self._tabled else None
+        return Inner(logs, self._distances.whole(slots), gaussian, propagated, conditionals)
+
+    def _gaussian(self, needs: Array) -> tuple[Array, Any, Any]:
+        from soga.linalg.arrowhead import Cholesky
+        from soga.mixtures.conditional import Conditional
+
+        coefficients, given = np.split(needs, [len(self.model.coefficients)])
+        flat, fit, correction = self._gram.assembled(coefficients, coefficients), None, 0.0
+        if self.propagation:
+            fit = self.propagation.fit(flat, coefficients, given)
+            cholesky, correction, least = fit.cholesky, fit.log_correction, fit.cholesky.minimum
+        else:
+            cholesky = Cholesky(self._rows.layout, flat)
+            least, doubtful = (
+                cholesky.minimum,
+                cholesky.squares > np.maximum(_SAFE_SQUARES, 1e6 * cholesky.minimum),
+            )
+            if doubtful.any() or needs.shape[1] == 1:
+                own = np.flatnonzero(doubtful | (needs.shape[1] == 1))
+                for part in np.array_split(own, len(own) * self._rows.count // _MAX_CELLS + 1):
+                    residuals = self._rows.values(coefficients[:, part], cholesky.take(part).mean())
+                    least[part] = (coefficients[:, part][self._classes] * residuals**2).sum(axis=0)
+        logs = np.where(
+            cholesky.failed, -np.inf, correction - (least + cholesky.log_determinant) / 2
+        )
+        return logs, Conditional(cholesky, coefficients), fit and (fit, given)
+
+    def _network(self, slots: Array) -> Network:
+        stages = self.compiler.stages
+        wanted = [step.log_joint for step in self._steps if step.log_joint] + list(
+            self._tabled.values()
+        )
+        varying = [cells for cells in wanted if cells.terms]
+        ends = np.cumsum([np.prod(stages.shape(cells.axes), dtype=int) for cells in varying])
+        read = iter(np.split(stages.reader(varying).whole(slots), ends))
+
+        def table(cells: Cells) -> Array:
+            shape = stages.shape(cells.axes)
+            return (
+                next(read).T.reshape(-1, *shape)
+                if cells.terms
+                else np.broadcast_to(cells.const, (1, *shape))
+            )
+
+        conditionals = []
+        for axis, given, log_joint, places in self._steps:
+            chances = None
+            if log_joint is not None:
+                logs = np.moveaxis(table(log_joint), 1 + log_joint.axes.index(axis), -1)
+                chances = np.exp(logs - logs.max(axis=-1, keepdims=True))
+                chances /= chances.sum(axis=-1, keepdims=True)
+            conditionals.append(network.Conditional(axis, given, chances, places))
+        variables = {
+            v: network.Variable(cells.axes, table(cells)) for v, cells in self._tabled.items()
+        }
+        return Network(conditionals, list(stages.sizes), variables)
+
+    def evidence(self, log_integral: float) -> float:
+        """Without the penalties that made point masses beat densities."""
+        if not self.settings.penalised:
+            return log_integral
+        return log_integral + DENSITY_PENALTY * round(-log_integral / DENSITY_PENALTY)
+
+    def check_defined(self, points: Array) -> None:
+        """Raise if a function fails at more than a few of these points, which are the posterior's."""
+        functions = [(node, cells) for node, cells in self.compiler.functions if not cells.axes]
+        if not self._has_failed or not functions:
+            return
+        slots = self.compiler.stages.run(points[:, : max(self.batch, 8)])
+        allowed = ~self._distances.whole(slots).any(axis=0)
+        values = self.compiler.stages.reader([cells for _, cells in functions]).whole(slots)
+        failures = (np.isnan(values) & allowed).mean(axis=1)
+        if failures.max() > _UNDEFINED:
+            raise undefined(functions[int((failures > _UNDEFINED).argmax())][0])
+
+
+def undefined(node: Any) -> Exception:
+    function = getattr(getattr(node, "expression", None), "function", None)
+    name = getattr(node, "name", None) or getattr(function, "__name__", "this function")
+    error = getattr(node, "error", None) or ModelError(
+        f"`{name}` is undefined or infinite for values that its argument can take",
+        "Bound the argument with `min` and `max`, or test it with `if` first.",
+    )
+    return error.at(node.site)

@@ -1,0 +1,416 @@
+"""From nodes to stages: each value as cells, and each observation as a table of log weights."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from soga.distributions.families import GAUSS, Continuous, Discrete
+from soga.errors import Site, SogaError
+from soga.graph import nodes
+from soga.graph.forms import (
+    INF,
+    ROUNDING,
+    UNBOUNDED,
+    Argument,
+    Array,
+    Call,
+    Expression,
+    Form,
+    Region,
+    affine,
+    snapped,
+)
+from soga.graph.loops import Loop
+from soga.graph.nodes import Graph, Kind, Node, kind_of
+from soga.inference.elimination.tables import Link, Step, Table, eliminate
+from soga.inference.program import kernels, variates
+from soga.inference.program.cells import Cells, total, union
+from soga.inference.program.stages import Stages
+
+_MAX_TERMS = 8
+"""A longer sum gets a slot of its own, so that it is not copied into every reader."""
+_FIRST_DEPTH, _FIRST_COUNT, _FIRST_GRID = 40.0, 48, 20
+"""At resolution 0: where an endless count is cut, as a log probability or, if its parameters vary,
+as an outcome; and the points of a grid. Each step of resolution doubles them."""
+
+
+class NoDensity(Exception):  # noqa: N818
+    """The graph has no density over its draws that can be evaluated point by point."""
+
+
+class Settings(NamedTuple):
+    summed: Collection[int] = ()
+    """The draws that become axes of tables, a continuous one on a grid. Others are coordinates."""
+    resolution: int = 0
+    penalised: bool = False
+    """Whether densities must be counted, since paths differ in how many they use."""
+
+
+class Compiler:
+    """Inputs are declared first, and coordinates follow them in the order of `coordinates`."""
+
+    def __init__(self, graph: Graph, settings: Settings) -> None:
+        self.graph, self.settings, self.stages = graph, settings, Stages()
+        self.values: dict[int, Cells] = {}
+        self.coordinates: dict[int, Cells] = {}
+        self.tables: list[Table] = []
+        self.links: list[Link] = []
+        self.constraints: list[Cells] = []
+        """Distances that must be 0. A search can follow them to where they are."""
+        self.requirements: list[tuple[nodes.Require, Cells]] = []
+        self.tests: list[tuple[nodes.Test, Cells]] = []
+        self.functions: list[tuple[Node, Cells]] = []
+        self.cuts: dict[Site, bool] = {}
+        """The draws whose axis depends on the resolution, and whether each is on a grid."""
+        self.tag: Any = None
+        """Goes with the tables that are made, and with those that they are summed into."""
+        self._row_axes: dict[int, int] = {}
+        self._in_plate = False
+
+    def input(self, variable: int, rows: int | None = None) -> None:
+        """Take a variable as given; with `rows`, one value for each row of the node that reads it."""
+        if rows is not None:
+            self._row_axes[variable] = self.stages.axis(rows)
+        self.values[variable] = self.stages.input(
+            () if rows is None else (self._row_axes[variable],)
+        )
+
+    def coordinate(self, variable: int) -> Cells:
+        if variable not in self.coordinates:
+            self.coordinates[variable] = self.stages.input()
+        return self.coordinates[variable]
+
+    def add(self, graph_nodes: Iterable[Node]) -> None:
+        for node in graph_nodes:
+            try:
+                self._add(node)
+            except SogaError as error:
+                raise error.at(node.site) from None
+
+    def together(self, axes: tuple[int, ...]) -> None:
+        """Have some axes meet in one table, so that their joint distribution is kept."""
+        if len(axes) > 1:
+            self._weigh(Cells(0.0, axes))
+
+    def sum_out(self, first_axis: int = 0) -> list[Step]:
+        """Eliminate the axes from this one on. `tables` is left with the rest."""
+        rows = set(self._row_axes.values())
+        self.tables, steps = eliminate(self.stages, self.tables, self.links, first_axis, rows)
+        self.links = []
+        return steps
+
+    # Values
+
+    def value(self, variable: int) -> Cells:
+        if variable not in self.values:
+            assert self.graph.kinds[variable] is Kind.NOISE, variable
+            self.values[variable] = self._score(variable, self.graph.site)
+        return self.values[variable]
+
+    def form(self, form: Form) -> Cells:
+        """A scalar form. Discrete terms are added up one by one, so that their tables stay small."""
+        terms: list[tuple[Any, Any]] = []
+        makers: list[int] = []
+        const, tables, whole = form.const, [], None
+        for variable, coefficient in form.terms.items():
+            value = self.values.get(variable) or self.value(variable)
+            if not value.axes:
+                const += coefficient * value.const
+                terms += [(slot, coefficient * own) for slot, own in value.terms]
+                makers += value.makers
+                continue
+            value = value if coefficient == 1 else value.scaled(coefficient)
+            if value.terms or self.graph.kinds[variable] > Kind.DISCRETE:
+                tables.append(value)
+            else:
+                whole = value if whole is None else self._compact(total([whole, value]))
+        tables += [] if whole is None else [whole]
+        if tables and not terms and not const:
+            return total(tables)
+        return total([Cells(const, (), tuple(terms), tuple(makers)), *tables])
+
+    def _short(self, cells: Cells, terms: int = _MAX_TERMS) -> Cells:
+        return cells if len(cells.terms) <= terms else self.stages.call(np.positive, cells)
+
+    def _compact(self, cells: Cells) -> Cells:
+        """A fixed table over several axes as one over a new axis, if it has few distinct values."""
+        if cells.terms or len(cells.axes) < 2 or self._in_plate:
+            return cells
+        shape = self.stages.shape(cells.axes)
+        if len(shape) == 2 and shape[0] * shape[1] <= 16:
+            return cells
+        full = np.broadcast_to(cells.const, shape)
+        values, codes = np.unique(full, return_inverse=True)
+        if 2 * len(values) > full.size and (len(shape) > 2 or min(shape) > 2 or full.size < 64):
+            if len(values) > 2 + full.size / 2:
+                return cells
+        axis = self.stages.axis(len(values))
+        self.links.append(Link(cells.axes, axis, codes.reshape(shape), self.tag))
+        return Cells(values, (axis,))
+
+    def _rows(self, form: Form, axis: int) -> Cells:
+        """A form that may be array-valued, with its rows along `axis`."""
+        if not form.is_array:
+            return self.form(form)
+        values = [self._short(self.value(variable), 1) for variable in form.terms]
+        if not form.is_sparse:
+            columns = [Cells(c, (axis,) * np.ndim(c)) for c in form.terms.values()]
+            return total([Cells(form.const, (axis,)), *map(Cells.times, values, columns)])
+        own = [value for value in values if axis in value.axes]  # An input, with a value a row.
+        axes = union(value for value in values if axis not in value.axes)
+        shape, matrix = self.stages.shape(axes), form.coefficients  # type: ignore[attr-defined]
+        consts, slots, factors = np.zeros((3, *shape, len(values)))
+        for place, value in enumerate(values):
+            if axis not in value.axes:
+                value = value.along(axes)
+                consts[..., place] = value.const
+                slots[..., place], factors[..., place] = value.terms[0] if value.terms else (0, 0)
+        const, terms, lengths = form.const, [], np.diff(matrix.indptr)
+        for place in range(lengths.max(initial=0)):
+            entries = np.minimum(matrix.indptr[:-1] + place, matrix.nnz - 1)
+            columns, weights = matrix.indices[entries], matrix.data[entries] * (place < lengths)
+            const = const + consts[..., columns] * weights
+            terms.append((slots[..., columns].astype(np.intp), factors[..., columns] * weights))
+        makers = tuple([maker for value in values for maker in value.makers])
+        terms = [term for term in terms if term[1].any()]
+        const = np.broadcast_to(const, (*shape, len(lengths)))
+        return total([Cells(const, (*axes, axis), tuple(terms), makers), *own])
+
+    def _expression(self, expression: Expression, values: list[Cells], axis: int = -1) -> Cells:
+        if isinstance(expression, Argument):
+            return values[expression.position]
+        if not isinstance(expression, Call):
+            return Cells(expression, (axis,) * np.ndim(expression))
+        function = expression.function
+        operands = [self._expression(argument, values, axis) for argument in expression.arguments]
+        if function is affine:
+            return total([self._product(*operands[:2]), operands[2]])
+        if function is np.multiply:
+            return self._product(*operands)
+        if function is np.add:
+            return total(operands)
+        if function is np.negative or function is np.subtract:
+            return total([*operands[:-1], operands[-1].scaled(-1.0)])
+        return self.stages.call(function, *operands)
+
+    def _product(self, left: Cells, right: Cells) -> Cells:
+        if left.terms and right.terms:
+            return self.stages.call(np.multiply, left, right)
+        self.stages.shape(union((left, right)))
+        return left.times(right) if left.terms else right.times(left)
+
+    def _guarded(self, node: Node, cells: Cells) -> Cells:
+        if node.guard is None:
+            return cells
+        guard = self.form(node.guard)
+        if guard.terms:
+            return self.stages.call(kernels.masked, guard, cells)
+        return self._product(guard, cells)
+
+    def _distance(self, form: Form, value: Cells, region: Region) -> Cells:
+        kind, size = Kind.DENSITY if form.is_array else kind_of(form, self.graph.kinds), 0.0
+        if kind is Kind.DISCRETE:
+            ends = [(c, self.graph.bounds.get(v, UNBOUNDED)) for v, c in form.terms.items()]
+            size = sum([abs(c * end) for c, pair in ends for end in pair if abs(end) < INF])
+        if kind in (Kind.DISCRETE, Kind.MIXED) or (region.is_point and not form.is_array):
+            size += abs(form.const) + sum([abs(end) for end in region[:2] if abs(end) < INF])
+        return self.stages.call(
+            kernels.distance_to(region), value, Cells(min(ROUNDING * size, 0.4))
+        )
+
+    # Nodes
+
+    def _add(self, node: Node) -> None:
+        kind, call = type(node), self.stages.call
+        if kind is nodes.Observe or kind is nodes.Weigh:
+            return self._observe(node)
+        if kind is nodes.Draw:
+            return self._draw(node)  # type: ignore[arg-type]
+        if isinstance(node, Loop):
+            return self._plate(node)
+        values = [self.form(form) for form in node.forms]
+        match node:
+            case nodes.Assign():
+                value = self._short(values[0])
+            case nodes.Product():
+                value = self._product(*values)
+            case nodes.Select() if values[0].terms:
+                value = call(kernels.select, *values)
+            case nodes.Select():
+                index, *arms = values
+                places = np.clip(index.const, 0, len(arms) - 1).astype(np.intp)
+                masks = [Cells((places == i) + 0.0, index.axes) for i in range(len(arms))]
+                value = self._short(total(list(map(self._product, masks, arms))))
+            case nodes.Floor():
+                value = call(kernels.floor, values[0])
+            case nodes.Apply():
+                for place, form in enumerate(node.forms):
+                    if kind_of(form, self.graph.kinds) is Kind.DISCRETE:
+                        values[place] = call(snapped, values[place])
+                value = self._expression(node.expression, values)
+            case nodes.Test():
+                point = node.region.low == node.region.high
+                if node.dense and point and not self.graph.is_discrete(node.forms[0]):
+                    raise NoDensity
+                value = call(kernels.is_zero, self._distance(node.forms[0], values[0], node.region))
+                self.tests.append((node, values[0]))
+            case nodes.ApplyVector():
+                outs = self.stages.vector(node.function, values, len(node.outs), node.cost)
+                outs = [self._guarded(node, value) for value in outs]
+                self.values.update(zip(node.outs, outs, strict=True))
+                return self.functions.extend((node, value) for value in outs)
+            case nodes.Require():
+                distance = self._distance(node.forms[0], values[0], node.region)
+                self.requirements.append((node, self._guarded(node, distance)))
+                return self._constrain(self.requirements[-1][1])
+            case nodes.Abandon():
+                return self._constrain(self._guarded(node, Cells(1.0)))
+            case _:
+                raise NoDensity
+        value = self._guarded(node, value)
+        if kind is nodes.Apply:
+            self.functions.append((node, value))
+        discrete = self.graph.kinds[node.out] <= Kind.DISCRETE
+        self.values[node.out] = self._compact(value) if discrete else value
+        return None
+
+    def _constrain(self, distance: Cells) -> None:
+        if distance.axes or not distance.terms or self.tag is not None:
+            self._weigh(self.stages.call(kernels.log_is_zero, distance))
+        else:
+            self.constraints.append(distance)
+
+    def _weigh(self, log_weight: Cells) -> None:
+        self.tables.append(Table(log_weight, self.tag))
+
+    def _observe(self, node: Any) -> None:
+        is_weigh, call, axis = type(node) is nodes.Weigh, self.stages.call, -1
+        size = len(node.counts) if is_weigh else np.size(node.forms[0].const)
+        given = [self._row_axes[v] for v in self._row_axes.keys() & node.inputs()]
+        if given or size > 1 or any([form.is_array for form in node.forms]):
+            for variable in node.inputs():
+                self.value(variable)  # Grids get their axes first, so that the rows' is the last.
+            axis = given[0] if given else self.stages.axis(size)
+        values = [self._rows(form, axis) for form in node.forms]
+        densities = 0.0
+        if is_weigh:
+            if axis < 0 and any(
+                [type(p) is np.ndarray or type(p) is Call for p in node.parameters]
+            ):
+                node = node.rows(0)
+            parameters = [self._expression(p, values, axis) for p in node.parameters]
+            log = call(kernels.likelihood(node.family), *parameters)
+            densities = isinstance(node.family, Continuous)
+        elif node.forms[1].terms or node.forms[1].const:
+            scale = self._product(values[1], Cells(node.spread, (axis,) * np.ndim(node.spread)))
+            densities, kernel = node.region.is_point, kernels.gaussian
+            if self.settings.penalised and kind_of(node.forms[1], self.graph.kinds) < Kind.DENSITY:
+                kernel = kernels.gaussian_or_point
+            value = values[0].scaled(1.0, -node.region.low) if densities else values[0]
+            log = call(kernel if densities else kernels.noisy_within(node.region), value, scale)
+        elif node.region.is_point and not self.graph.is_discrete(node.forms[0]):
+            raise NoDensity
+        else:
+            distance = self._guarded(node, self._distance(node.forms[0], values[0], node.region))
+            if axis >= 0 and not given:
+                distance = self._summed(distance, axis)
+            return self._constrain(distance)
+        if node.guard is not None or len(log.axes) > (axis in log.axes) or not log.terms:
+            log = call(kernels.possible, log)
+        if densities and self.settings.penalised:
+            log = log.scaled(1.0, -kernels.DENSITY_PENALTY)
+        if is_weigh and (axis >= 0 or node.counts[0] != 1) and (node.counts != 1).any():
+            log = log.times(Cells(node.counts, (axis,)) if axis >= 0 else Cells(node.counts[0]))
+        if axis >= 0 and not given:
+            log = self._summed(log, axis)
+        return self._weigh(self._guarded(node, log))
+
+    def _summed(self, cells: Cells, axis: int) -> Cells:
+        if axis not in cells.axes:
+            return cells.scaled(self.stages.sizes[axis])
+        return self.stages.reduce(kernels.total, cells, axis)
+
+    def _plate(self, loop: Loop) -> None:
+        """Independent turns: the body once, with an axis for the turns and its own draws summed."""
+        for variable in loop.inputs():
+            self.value(variable)
+        outer = self.tables, self.links
+        axis, self.tables, self.links, self._in_plate = self.stages.axis(loop.turns), [], [], True
+        self.values.update({v: Cells(column + 0.0, (axis,)) for v, column in loop.columns.items()})
+        count = len(self.constraints)
+        self.add(loop.body)
+        self.sum_out(axis + 1)
+        turns = [self._guarded(loop, self._summed(table.cells, axis)) for table in self.tables]
+        self.constraints[count:] = [self._guarded(loop, c) for c in self.constraints[count:]]
+        (self.tables, self.links), self._in_plate = outer, False
+        for log in turns:
+            self._weigh(log)
+
+    # Draws
+
+    def _score(self, variable: int, site: Site) -> Cells:
+        """The normal score of a draw: a coordinate, or the points of the trapezoid rule."""
+        if variable not in self.settings.summed:
+            return self.coordinate(variable)
+        resolution = self.settings.resolution
+        reach = 5.0 + resolution
+        scores = np.linspace(-reach, reach, _FIRST_GRID * 2**resolution + 1)
+        axes, logs = (self.stages.axis(len(scores)),), -0.5 * scores**2
+        self._weigh(Cells(logs - np.logaddexp.reduce(logs), axes))
+        self.cuts[site] = True
+        return Cells(scores, axes)
+
+    def _draw(self, node: nodes.Draw) -> None:
+        values, family, call = (
+            [self.form(form) for form in node.forms],
+            node.family,
+            self.stages.call,
+        )
+        scale, *shapes = [self._expression(parameter, values) for parameter in node.parameters]
+        if isinstance(family, Discrete):
+            if node.out in self.settings.summed:
+                return self._enumerate(node, family, shapes)
+            value = call(variates.discrete(family), self.coordinate(node.out), *shapes)
+        else:
+            assert isinstance(family, Continuous)
+            value = score = self._score(node.out, node.site)
+            if family is not GAUSS:
+                fixed = not any([shape.terms or shape.axes for shape in shapes])
+                key = tuple([shape.const for shape in shapes]) if fixed else None
+                quantile, log_weight = variates.continuous(family, key if score.terms else None)
+                value = call(quantile, score, *shapes)
+                if score.terms:
+                    log = call(log_weight, score, *shapes)
+                    self._weigh(
+                        self._guarded(node, call(kernels.possible, log) if log.axes else log)
+                    )
+            value = self._product(scale, value)
+        self.values[node.out] = self._guarded(node, value)
+        return None
+
+    def _enumerate(self, node: nodes.Draw, family: Discrete, shapes: list[Cells]) -> None:
+        call, growth = self.stages.call, 2**self.settings.resolution
+        if any([shape.terms for shape in shapes]):
+            first, last = self.graph.bounds.get(node.out, family.support)
+            if last - first == INF:
+                self.cuts[node.site] = False
+                first, last = max(first, -_FIRST_COUNT * growth), min(last, _FIRST_COUNT * growth)
+        else:
+            axes = union(shapes)
+            tables = family.clipped([np.nan_to_num(shape.along(axes).const) for shape in shapes])
+            first, last = family.span(_FIRST_DEPTH * growth, *tables)
+            first, last = float(np.min(first)), float(np.max(last))
+            if family.endless:
+                self.cuts[node.site] = False
+        if node.guard is not None:
+            first, last = min(first, 0.0), max(last, 0.0)
+        axis = self.stages.axis(int(min(last - first + 1, 2**40)))
+        outcomes: Array = first + np.arange(self.stages.shape((axis,))[0], dtype=float)
+        value = self.values[node.out] = Cells(outcomes, (axis,))
+        log = call(kernels.possible, call(kernels.likelihood(family), value, Cells(1.0), *shapes))
+        if node.guard is not None:
+            log = call(kernels.select, self.form(node.guard), call(kernels.log_is_zero, value), log)
+        self._weigh(log)

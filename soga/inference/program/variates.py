@@ -1,0 +1,155 @@
+"""Draws as functions of their normal scores, which are the coordinates that get integrated."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from soga.distributions import families
+from soga.distributions.families import GAUSS, Continuous, Discrete
+from soga.graph.forms import INF, Array
+from soga.mixtures.quantiles import Unbounding
+
+Function = Callable[..., Array]
+
+_FAR = 30.0
+"""Tail probabilities underflow soon after this score, so a draw is continued from here. Data can
+put a posterior that far out in its prior."""
+_REACH, _STEP = 7.0, 1 / 16
+"""Where a slow quantile function is tabulated, and how finely."""
+_TABLE_ERROR = 1e-5
+"""In normal scores. A table that is worse is not used."""
+
+
+def _ends(family: Continuous, shapes: Any) -> tuple[Any, Any]:
+    low, high = family.support
+    if family.base is None:
+        return low, high
+    return np.maximum(shapes[-2], low), np.minimum(shapes[-1], high)
+
+
+def _continued(family: Continuous, z: Array, shapes: list[Array]) -> tuple[Array, Array]:
+    """For far scores: values that go on exponentially, and the log weights that make up for it."""
+    side, beyond = np.sign(z), np.abs(z) - _FAR
+    edge, inner = (family.at_score(side * score, *shapes) for score in (_FAR, _FAR - 1))
+    low, high = _ends(family, shapes)
+    end = np.where(side > 0, high, low)
+    rate = np.log((inner - end) / (edge - end))
+    gap, step = (edge - end) * np.exp(-rate * beyond), (edge - inner) * np.exp(beyond / 4)
+    values = np.where(np.isfinite(end), end + gap, edge + 4 * (step - (edge - inner)))
+    slopes = np.abs(np.where(np.isfinite(end), rate * gap, step))
+    logs = family.log_likelihood(values, 1.0, *shapes) + np.log(slopes) - GAUSS.log_density(z)
+    moves = slopes > 0  # Else the draw is at the end of its range already, to the last digit.
+    return np.where(moves, values, edge), np.where(moves, logs, 0.0)
+
+
+def _with_far(family: Continuous, part: int, near: Array, z: Array, shapes: Any) -> Array:
+    if max(z.max(), -z.min()) > _FAR:
+        near, z, *shapes = np.broadcast_arrays(near, z, *shapes)
+        near, far = near.copy(), np.abs(z) > _FAR
+        near[far] = _continued(family, z[far], [shape[far] for shape in shapes])[part]
+    return near
+
+
+def _tabulated(family: Continuous, shapes: tuple[float, ...]) -> Function | None:
+    """The quantile function by cubic interpolation, on a scale where it is nearly straight."""
+    scores = np.arange(-_REACH - 2 * _STEP, _REACH + 2.1 * _STEP, _STEP / 2)
+    scale = Unbounding(*map(float, _ends(family, shapes)))
+    true = scale.forward(family.at_score(scores, *shapes))
+    a, b, c, d = (true[::2][start : len(true[::2]) - 3 + start] for start in range(4))
+    cubics = np.array([(d - a) / 6 + (b - c) / 2, (a + c) / 2 - b, c - a / 3 - b / 2 - d / 6, b])
+    gaps = np.abs([1 / 8, 1 / 4, 1 / 2, 1] @ cubics - true[3:-3:2]) / (c - b) * _STEP
+    poor = ~(gaps < _TABLE_ERROR)
+    reach = min(_REACH, np.abs(scores[3:-3:2][poor]).min(initial=INF) - _STEP)
+    if reach < 3:
+        return None
+
+    def quantile(z: Array) -> Array:
+        place = (np.clip(z, -reach, reach) - scores[2]) / _STEP
+        cell = np.nan_to_num(place).astype(np.intp)
+        t, (a, b, c, d) = place - cell, cubics[:, cell]
+        values = scale.backward(((a * t + b) * t + c) * t + d)
+        outside = np.abs(z) > reach
+        if outside.any():
+            values[outside] = family.at_score(z[outside], *shapes)
+        return values
+
+    return quantile
+
+
+@lru_cache(maxsize=256)
+def continuous(family: Continuous, fixed: tuple[float, ...] | None) -> tuple[Function, Function]:
+    """Two functions of `(score, *shapes)`: the standard draw, and a log weight that goes with it.
+
+    `fixed` has the shapes if they are the same at all points.
+    """
+    if family.improper:  # The weight undoes the normal prior that every coordinate gets.
+        if family.support[0] == 0:
+            return np.exp, lambda z: z - GAUSS.log_density(z)
+        return np.positive, lambda z: -GAUSS.log_density(z)
+    slow = (family.base or family).name != "gauss" and (family.shapes or family.scipy is not None)
+    with np.errstate(all="ignore"):
+        table = _tabulated(family, fixed) if slow and fixed is not None else None
+
+    def value(z: Array, *shapes: Array) -> Array:
+        near = family.at_score(z, *shapes) if table is None else table(z)
+        return _with_far(family, 0, near, z, shapes)
+
+    def log_weight(z: Array, *shapes: Array) -> Array:
+        return _with_far(family, 1, np.zeros((1, 1)), z, shapes)
+
+    vars(value)["effort"] = 100 if slow and table is None else 6
+    return value, log_weight
+
+
+_CDFS: dict[Discrete, Function] = {
+    families.POISSON: special.pdtr,
+    families.BINOMIAL: lambda k, n, p: np.where(k < n, special.betainc(n - k, k + 1, 1 - p), 1.0),
+    families.RANDINT: lambda k, last: (k + 1) / (last + 1),
+}
+"""With a cdf, an outcome is found by bisection and not by counting up to it."""
+_SHORT = 48
+_MAX_COUNT = 2**20
+
+
+@lru_cache(maxsize=256)
+def discrete(family: Discrete) -> Function:
+    """The outcome of a discrete family as a function of `(score, *shapes)`."""
+
+    def bernoulli(z: Array, p: Array) -> Array:
+        return np.asarray(z > -special.ndtri(np.clip(p, 0, 1)), float)
+
+    def outcome(z: Array, *given: Array) -> Array:
+        z, *shapes = np.broadcast_arrays(z, *family.clipped(given))
+        shape, level, shapes = z.shape, special.ndtr(z).ravel(), [s.ravel() for s in shapes]
+        first, last = (np.broadcast_to(end, z.size) + 0.0 for end in family.span(32.0, *shapes))
+        first[~np.isfinite(last - first)] = np.nan
+        pending = np.flatnonzero(last - first > _SHORT) if family in _CDFS else np.arange(0)
+        counted = np.setdiff1d(np.flatnonzero(first == first), pending, assume_unique=True)
+        for _ in range(64):
+            if not len(pending):
+                break
+            middle = np.floor((first[pending] + last[pending]) / 2)
+            above = _CDFS[family](middle, *[s[pending] for s in shapes]) < level[pending]
+            first[pending[above]], last[pending[~above]] = middle[above] + 1, middle[~above]
+            pending = pending[first[pending] < last[pending]]
+        last = np.minimum(last, first + _MAX_COUNT)
+        while len(counted):
+            # The few points that are left after a while take long strides.
+            steps = np.arange(float(np.clip(2**14 // len(counted), 1, 4096)))
+            own = first[counted, None] + steps
+            logs = family.log_likelihood(own, 1.0, *[s[counted, None] for s in shapes])
+            left = level[counted, None] - np.cumsum(np.exp(logs), axis=1)
+            goes_on = (left > 1e-15) & (own < last[counted, None]) | (left == level[counted, None])
+            goes_on &= own < last[counted, None]
+            level[counted] = left[:, -1]
+            first[counted] += goes_on.sum(axis=1)
+            counted = counted[goes_on[:, -1]]
+        return first.reshape(shape)
+
+    vars(outcome)["effort"] = 80
+    return bernoulli if family is families.BERNOULLI else outcome

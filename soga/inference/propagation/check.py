@@ -1,0 +1,94 @@
+"""What expectation propagation leaves out: skew, its next terms, and the true density's verdict."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from soga.graph.forms import Array
+from soga.inference.propagation.fixed_point import Propagation
+from soga.inference.quadrature import nodes, proposal
+from soga.linalg.design import Design
+from soga.mixtures.conditional import Conditional
+
+_MAX_PAIRS = 200
+"""The next terms are summed over this many sites: the least Gaussian."""
+_MAX_CORRELATIONS, _CHUNK = 3e8, 2**22
+_MAX_WEIGHED = 1e6
+"""How many sites are evaluated, in all, to weigh draws by the true density."""
+_CHECKED = 0.1
+"""The share of those draws that must be effective for their weights to say anything."""
+
+
+class Verdict(NamedTuple):
+    skewness: Array
+    """Of each result."""
+    error: float
+    checked: bool
+
+
+def _next_terms(units: Array, third: Array, fourth: Array) -> float:
+    """Pairs of sites, with correlation `r`, add `c4 c3 r^3 / 6` to the mean and
+    `c3 c3 r^2 / 2 + c4 c4 r^3 / 6` to the covariance, in their cumulants `c3` and `c4`."""
+    r = units @ units.T
+    apart = r - np.diag(np.diag(r))
+    shift = (fourth * (apart**3 @ third)) @ r / 6
+    pairs = apart**2 * (np.outer(third, third) / 2 + np.outer(fourth, fourth) * apart / 6)
+    return float(max(np.abs(shift).max(), np.abs(((r @ pairs) * r).sum(axis=1)).max() / 2))
+
+
+def verdict(
+    propagation: Propagation, given: Conditional, factors: Array, needs: Array, results: Design
+) -> Verdict:
+    """At one value of the outer unknowns."""
+    design, (cholesky, coefficients) = propagation.design, given
+    mean, variance = propagation.marginals(cholesky, coefficients)
+    tilt, deviation = (
+        propagation.tilt(mean, variance, factors, needs, shape=True),
+        np.sqrt(variance),
+    )
+    third, fourth = np.nan_to_num(tilt.skewness[:, 0]), np.nan_to_num(tilt.kurtosis[:, 0])
+    count, centre = len(design.layout.places) - 1, cholesky.mean()
+    worst = np.argsort(-np.abs(third) - np.abs(fourth))[: min(_MAX_PAIRS, _CHUNK // count + 2)]
+    error = 2 * _next_terms(
+        given.roots(design.rows(worst))[0] / deviation[worst], third[worst], fourth[worst]
+    )
+
+    # A result takes on the cumulants of each site, times their correlation to that power.
+    cumulants = np.zeros((2, results.count))
+    chosen = np.arange(results.count)[:: int(results.count * design.count / _MAX_CORRELATIONS) + 1]
+    for part in np.array_split(chosen, len(chosen) * (design.count + count) // _CHUNK + 1)[
+        : len(chosen)
+    ]:
+        roots = given.roots(results.rows(part))[0]
+        units = roots / (np.linalg.norm(roots, axis=1, keepdims=True) + 1e-300)
+        r = design.values(coefficients, cholesky.unknowns(units.T[None])[0] - centre) / deviation
+        cumulants[:, part] = third @ (r * r * r), fourth @ (r * r) ** 2
+    skewness, kurtosis = cumulants
+    # Marginals get their skew, as shifted lognormals. A quantile moves by 0.07 of a kurtosis.
+    shape = 0.035 * np.abs(kurtosis - 1.8 * skewness**2) + 0.03 * skewness**2
+    shape += 0.24 * np.abs(skewness) * (len(chosen) < results.count)
+    error += float(shape.max(initial=0.0))
+
+    size = nodes.power_of_two(min(_MAX_WEIGHED / design.count, 4 * _CHUNK / count), 16, 1024)
+    size = size if error > 0.002 else min(size, 32)
+    unknowns = cholesky.unknowns(nodes.normals(count, size)[None])[0]
+    values, sites = design.values(coefficients, unknowns)[:, :, None], propagation.sites
+    logs = sites.logs(values[: sites.general], needs).sum(axis=(0, 2)) + sites.cut_logs(
+        values[sites.general :], needs
+    ).sum(axis=(0, 2))
+    logs -= (values[:, :, 0] * (factors[1] - 0.5 * factors[0] * values[:, :, 0])).sum(axis=0)
+    weights = proposal.normalised(logs)
+    checked = bool(proposal.effective(weights) > max(_CHECKED * size, 8))
+    if checked and results.count:
+        own = results.rows(np.arange(results.count)[:: results.count // 32 + 1])
+        scores = own.values(coefficients, unknowns - centre) / (
+            np.sqrt(given.variances(own)) + 1e-300
+        )
+        effects = np.vstack([scores, (scores**2 - 1) / 2]) * (weights - 1 / size)
+        error = max(
+            error,
+            float((np.abs(effects.sum(axis=1)) - 2.5 * np.linalg.norm(effects, axis=1)).max()),
+        )
+    return Verdict(skewness, error if error == error else np.inf, checked)

@@ -1,0 +1,239 @@
+"""Weighing nodes until every result is accurate: more of them, better placed, and in the tails."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from soga.graph.forms import Array
+from soga.inference.budget import Budget
+from soga.inference.quadrature import check, nodes, proposal, search
+from soga.inference.quadrature.nodes import REPLICATES, power_of_two
+from soga.inference.quadrature.search import Fit
+from soga.mixtures.clustering import Gaussians
+from soga.mixtures.part import pooled
+
+_MAX_NODES, _MAX_CELLS = 2**18, 2**24
+"""The most nodes, and the most numbers that they may hold."""
+_ALL_WIDE, _MAX_TILTED = 8, 128
+"""Up to these dimensions: all get wider twins from the start; and a tail can get a component."""
+_TAIL_SHARE = 0.5
+_LEVERAGE = 0.004
+"""A node with more of a variance than this shows a tail that the nodes do not resolve."""
+_RUNAWAY = 12.0
+"""A variance that still grows this many standard deviations out in the prior is infinite."""
+_RARE = 5e-3
+"""An outcome that is less likely than this is searched for, and not left to chance."""
+_CHEAP_ROUND = 1e5
+"""Microseconds. A round that costs less is worth it even if the tolerance is met already."""
+
+
+class Values(NamedTuple):
+    log_weights: Array
+    results: Array
+    """`(R, N)`."""
+    distances: Array
+    """`(2, T, N)`: for some tests, how far each is from failing, and from holding."""
+
+
+class Integrand(NamedTuple):
+    function: Callable[[Array], Values]
+    dimension: int
+    cost: float
+    watched: Array
+    """The rows of the results whose error counts."""
+    discrete: Array
+    """For each row, whether it has only point masses."""
+
+
+class Nodes(NamedTuple):
+    points: Array
+    weights: Array
+    results: Array
+    log_integral: float
+    errors: check.Errors
+    """For the watched results, and then for the unknowns of the fit."""
+    fit: Fit
+    evidence_error: float
+    heavy: bool = False
+    """Whether a result seems to have no variance."""
+
+    @property
+    def error(self) -> float:
+        return np.inf if self.heavy else float(self.errors.worst.max(initial=self.evidence_error / 2))
+
+
+def _weighed(
+    integrand: Integrand,
+    fit: Fit,
+    tails: list[Gaussians],
+    count: int,
+    seed: int,
+    watched_unknowns: int,
+) -> tuple[Nodes, Values]:
+    mixture = proposal.mixed(
+        [(1.0, fit.mixture()), *[(2 * _TAIL_SHARE / len(tails), tail) for tail in tails]]
+    )
+    points, log_weights = proposal.mapped(
+        mixture, nodes.normals(integrand.dimension + 1, count, REPLICATES, seed)
+    )
+    values = integrand.function(points)
+    log_weights += values.log_weights
+    log_weights[np.isnan(values.results).any(axis=0)] = -np.inf
+    if not (log_weights > -np.inf).any():
+        raise search.NothingFound
+    weights = proposal.normalised(log_weights)
+    results = np.clip(
+        np.where(weights > 0, values.results, values.results[:, [weights.argmax()]]), -1e150, 1e150
+    )
+    rows = np.vstack([results[integrand.watched], points[:watched_unknowns]])
+    errors = check.errors(rows, weights, np.arange(len(integrand.watched)))
+    log_integral = float(log_weights.max() - np.log(weights.max() * count))
+    return Nodes(points, weights, results, log_integral, errors, fit, check.evidence_error(weights)), values._replace(
+        log_weights=log_weights
+    )
+
+
+def _rare_events(
+    integrand: Integrand, found: Nodes, values: Values, fit: Fit, budget: Budget
+) -> list[Gaussians]:
+    """A component for each rare outcome of a test that a search can reach."""
+    distances, weights = values.distances, found.weights
+    chances = (distances == 0) @ weights
+    sides, tests = chances.argmin(axis=0), np.arange(distances.shape[1])
+    rare = tests[chances.min(axis=0) < _RARE]
+    own = found.results[integrand.watched[integrand.discrete[integrand.watched]]]
+    lopsided = any(weights @ (row != row[weights.argmax()]) < _RARE for row in own[:64])
+    sets: list[tuple[Callable[..., Array], Array]] = [
+        (np.min, rare[[i]]) for i in range(len(rare)) if len(tests) <= 4
+    ]
+    if lopsided and len(tests) > 1:
+        sets += [(np.sum, tests)] + [(np.min, rare)] * (len(tests) > 4 and len(rare) > 0)
+    units = distances[sides, tests].clip(0, 1e150) @ weights + 1e-300
+    tails = []
+    for combine, members in sets:
+
+        def distance(
+            points: Array, combine: Callable[..., Array] = combine, members: Array = members
+        ) -> tuple[Array, Array]:
+            budget.spend(1000 + points.shape[1] * integrand.cost)
+            own = integrand.function(points)
+            return own.log_weights, combine(
+                own.distances[sides[members], members] / units[members, None], axis=0
+            )
+
+        count = power_of_two(64 * integrand.dimension, 512, 4096)
+        mixture, arrived = search.reached(
+            distance, proposal.whole(fit.core), count, lambda: budget.left > 0
+        )
+        tails += [mixture] * arrived
+    return tails
+
+
+def _tail(found: Nodes, row: Array, start: Gaussians) -> Gaussians:
+    """A fit to where the variance of a result comes from."""
+    dimension = start.means.shape[1]
+    logs = np.log(found.weights) + 2 * np.log(np.abs(row - pooled(found.weights, row)[0]))
+    weights = proposal.tempered(logs, 3.0 + 2 * dimension)
+    return proposal.fitted(found.points[:dimension], weights, start, 3)
+
+
+def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
+    """`fit` covers the first dimensions. The rest are standard normal, whatever is observed."""
+    fitted, dimension, goal = fit.core.means.shape[1], integrand.dimension, budget.tolerance / 2
+    cells = dimension + len(integrand.discrete) + 1
+    cost = integrand.cost + 0.05 * cells + 0.3
+    most = power_of_two(_MAX_CELLS / cells, 512, _MAX_NODES)
+    count = power_of_two(
+        max(budget.left / 4, 1e6) / cost, 512, min(most, 2048 if dimension == 1 else 4096)
+    )
+    wide = fit.padded(dimension) if dimension <= _ALL_WIDE else fit
+    rare: list[Gaussians] = []
+    tails: dict[int, Gaussians] = {}
+    plain = best = None
+    growths = np.zeros(len(integrand.watched))
+    variances = np.full(len(integrand.watched), np.inf)
+    for turn in range(16):
+        found, values = _weighed(integrand, wide, [*rare, *tails.values()], count, turn, fitted)
+        budget.spend(1000 + count * (cost + len(wide.core.weights) * (0.05 + 0.004 * fitted)))
+        if turn == 0 and values.distances.size and dimension <= _MAX_TILTED:
+            if rare := _rare_events(integrand, found, values, fit.padded(dimension), budget):
+                wide = fit.padded(dimension)
+                continue
+        results = found.results[integrand.watched]
+        before, variances = variances, pooled(found.weights, results)[1]
+        growths = np.where(
+            variances > 1.5 * before, growths + 1, np.where(variances < before / 1.5, growths, 0)
+        )
+        plain = found if plain is None or not tails else plain
+        leverage, moments = (
+            found.errors.leverage[: len(results)],
+            found.errors.moments[: len(results)],
+        )
+        unresolved = np.flatnonzero(
+            (leverage > _LEVERAGE) & ((moments > goal) | (leverage > 5 * _LEVERAGE))
+        )
+        best = found if best is None or found.error < best.error or tails else best
+        if found.error < goal and not len(unresolved):
+            return found
+        if found.error < 2 * goal and not len(unresolved) and 4 * count * cost > _CHEAP_ROUND * 3:
+            return found
+        far = [
+            np.abs(tail.means - fit.padded(dimension).core.means[0]).max()
+            for tail in tails.values()
+        ]
+        if growths.max(initial=0) > 4 or (max(far, default=0) > _RUNAWAY and growths.max() > 1):
+            return _finished(integrand, plain, budget, cost, most, fitted)
+        if budget.left < count * cost:
+            break
+        even = proposal.effective(found.weights) / count
+        if fitted and even < (0.4 if not tails and not rare else 0.1):
+            own = search.refitted(fit, found.points, values.log_weights)
+            fit, wide = own, own.padded(wide.core.means.shape[1])
+        grows = True
+        if len(unresolved) and dimension <= _MAX_TILTED and (even > 0.05 or tails):
+            wide = fit.padded(dimension)
+            for row in unresolved[np.argsort(-leverage[unresolved])][:8]:
+                if row in tails or len(tails) < 16:
+                    tails[row] = _tail(
+                        found, results[row], tails.get(row, proposal.whole(wide.core))
+                    )
+            grows = leverage.max() < 0.05 and turn > 0
+        if (
+            grows
+            and count == most
+            and turn > 3
+            and found.error > 0.8 * best.error
+            and not len(unresolved)
+        ):
+            break
+        if grows:
+            count = power_of_two(
+                min(count * (4 if even > 0.05 else 2), budget.left / cost), count, most
+            )
+    assert best is not None and plain is not None
+    if (
+        tails
+        and best.errors.leverage[: len(variances)].max() > 0.05
+        and best.error > budget.tolerance
+    ):
+        if best.errors.worst[len(variances) :].max(initial=0.0) < budget.tolerance:
+            return _finished(integrand, plain, budget, cost, most, fitted)
+    return best
+
+
+def _finished(
+    integrand: Integrand, plain: Nodes, budget: Budget, cost: float, most: int, fitted: int
+) -> Nodes:
+    """Nodes for a result with no variance: enough for its quantiles, and none chasing its tail."""
+    while (
+        plain.errors.quantiles.max() > budget.tolerance / 2
+        and (count := 4 * len(plain.weights)) <= most
+    ):
+        if count * cost > max(budget.left, 1e5):
+            break
+        plain = _weighed(integrand, plain.fit, [], count, 0, fitted)[0]
+        budget.spend(count * cost)
+    return plain._replace(heavy=True)

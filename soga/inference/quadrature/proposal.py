@@ -1,0 +1,156 @@
+"""The Gaussian mixture that the nodes are mapped through, and fitting it to weighted nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from soga.graph.forms import Array
+from soga.mixtures import clustering
+from soga.mixtures.clustering import Gaussians
+
+_WIDE_SHARE = 0.25
+"""Each component has a wider twin with this share of it, which keeps the weights bounded."""
+_MAX_FITTED = 2048
+"""A fit looks at this many nodes at most."""
+
+
+def standard(dimension: int) -> Gaussians:
+    return Gaussians(np.ones(1), np.zeros((1, dimension)), np.eye(dimension)[None])
+
+
+def mixed(parts: Sequence[tuple[float, Gaussians | None]]) -> Gaussians:
+    """Mixtures together, each with a share."""
+    own = [(part.weights * share, *part[1:]) for share, part in parts if part is not None and share]
+    weights, means, covariances = map(np.concatenate, zip(*own, strict=True))
+    return Gaussians(weights / weights.sum(), means, covariances)
+
+
+def padded(mixture: Gaussians, dimension: int) -> Gaussians:
+    """With more dimensions, which are standard normal."""
+    count, own = mixture.means.shape
+    means, covariances = np.zeros((count, dimension)), np.tile(np.eye(dimension), (count, 1, 1))
+    means[:, :own], covariances[:, :own, :own] = mixture.means, mixture.covariances
+    return Gaussians(mixture.weights, means, covariances)
+
+
+def whole(mixture: Gaussians) -> Gaussians:
+    """One Gaussian with the moments of a mixture."""
+    between = clustering.matched(mixture.means.T, mixture.weights[None])
+    within = np.einsum("k,kij->ij", mixture.weights, mixture.covariances)
+    return between._replace(covariances=between.covariances + within)
+
+
+def log_ratio(mixture: Gaussians, points: Array, wide: bool = True) -> Array:
+    """The log density of a mixture, with its twins, over that of the standard normal."""
+    dimension = len(points)
+    squares, heights = mixture.distances(points)
+    logs = heights[:, None] - 0.5 * squares
+    if wide:
+        width = _width(dimension)
+        twins = (
+            heights[:, None]
+            - (0.5 / width**2) * squares
+            + (np.log(_WIDE_SHARE) - dimension * np.log(width))
+        )
+        logs = np.concatenate([logs + np.log1p(-_WIDE_SHARE), twins])
+    top = logs.max(axis=0)
+    total = top + np.log(np.exp(np.maximum(logs - top, -60)).sum(axis=0))
+    return np.asarray(total + 0.5 * np.einsum("dn,dn->n", points, points))
+
+
+def _width(dimension: int) -> float:
+    return float(1 + 1.5 / np.sqrt(dimension))
+
+
+def mapped(mixture: Gaussians, normals: Array) -> tuple[Array, Array]:
+    """Points and their log weights under the prior. The first row of `normals` picks components.
+
+    Dimensions past the mixture's own stay standard normal.
+    """
+    count, dimension = mixture.means.shape
+    points = normals[1:].copy()
+    if not dimension:
+        return points, np.zeros(points.shape[1])
+    shares = np.outer([1 - _WIDE_SHARE, _WIDE_SHARE], mixture.weights).ravel()
+    twin, chosen = np.divmod(
+        np.searchsorted(special.ndtri(np.cumsum(shares[:-1])), normals[0]), count
+    )
+    own = points[:dimension] * np.where(twin, _width(dimension), 1.0)
+    for place, (mean, root) in enumerate(
+        zip(mixture.means, np.linalg.cholesky(mixture.covariances), strict=True)
+    ):
+        members = np.flatnonzero(chosen == place)
+        points[:dimension, members] = mean[:, None] + root @ own[:, members]
+    return points, -log_ratio(mixture, points[:dimension])
+
+
+def normalised(log_weights: Array) -> Array:
+    weights = np.exp(np.maximum(log_weights - log_weights.max(), -700)) * (log_weights > -np.inf)
+    return np.asarray(weights / weights.sum())
+
+
+def effective(weights: Array) -> float:
+    """The effective number of nodes, for weights that sum to 1."""
+    return float(1 / (weights @ weights))
+
+
+def tempered(log_weights: Array, least: float) -> Array:
+    """Weights to the highest power, up to 1, that leaves this many effective nodes."""
+    weights = normalised(log_weights)
+    if effective(weights) >= least:
+        return weights
+    low, high = -80.0, 0.0
+    for _ in range(9):
+        middle = (low + high) / 2
+        low, high = (
+            (middle, high)
+            if effective(normalised(log_weights * np.exp(middle))) >= least
+            else (low, middle)
+        )
+    return normalised(log_weights * np.exp(low))
+
+
+def fitted(points: Array, weights: Array, start: Gaussians, count: int) -> Gaussians:
+    """About `count` components by expectation maximisation, from the clusters of `start`."""
+    dimension, size = len(points), effective(weights)
+    if len(weights) > _MAX_FITTED:  # Systematic resampling, which keeps heavy nodes heavy.
+        ticks = np.floor(np.cumsum(weights) * _MAX_FITTED + 0.5)
+        counts = np.diff(ticks, prepend=0.0)
+        points, weights = points[:, counts > 0], counts[counts > 0] / counts.sum()
+    else:
+        kept = weights > 1e-8
+        points, weights = points[:, kept], weights[kept] / weights[kept].sum()
+    shares = start.shares(points) if len(start.weights) > 1 else np.ones((1, len(weights)))
+    old = start.covariances
+    if count > len(start.weights) and size > 8 * (dimension + 1):
+        labels, origins = shares.argmax(axis=0), shares.argmax(axis=0)
+        scale = np.sqrt(np.diag(clustering.matched(points, weights[None]).covariances[0]))
+        labels = clustering.halved(
+            points / (scale[:, None] + 1e-300), weights, labels, count, 4.0 * (dimension + 1)
+        )
+        used, first = np.unique(labels, return_index=True)
+        shares, old = np.equal.outer(used, labels) + 0.0, old[origins[first]]
+    for turn in range(4 if len(shares) > 1 else 1):
+        own = shares * weights
+        alive = own.sum(axis=1) > 1e-4
+        own, old = own[alive], old[alive]
+        fit = clustering.matched(points, own)
+        # Few nodes tell little of a covariance, and less of its shape than of its size.
+        sizes = own.sum(axis=1) ** 2 / np.einsum("kn,kn->k", own, own)
+        ratios = np.einsum("kii->k", np.linalg.solve(old, fit.covariances)) / dimension
+        ratios = (ratios + 4 / sizes**2) / (1 + 4 / sizes**2)
+        doubt = np.minimum((dimension + 1) / sizes, 1.0)[:, None, None] ** 2 * 0.99 + 1e-6
+        covariances = (1 - doubt) * fit.covariances + doubt * ratios[:, None, None] * old
+        fit = fit._replace(covariances=_definite(covariances, fit.means))
+        if turn < 3 and len(shares) > 1:
+            shares = fit.shares(points)
+    return fit._replace(covariances=fit.covariances * (1.15 if len(fit.weights) == 1 else 1.25))
+
+
+def _definite(covariances: Array, means: Array) -> Array:
+    """With what rounding needs to find a root, and to tell points apart."""
+    floor = 1e-13 * np.einsum("kii->ki", covariances) + (1e-14 * means) ** 2 + 1e-200
+    return np.asarray(covariances + floor[:, :, None] * np.eye(means.shape[1]))

@@ -1,0 +1,210 @@
+"""What the results need once the observations are dealt with. None of it can change the others."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from soga.distributions.families import GAUSS
+from soga.graph.dataflow import ancestors, changed, definitions
+from soga.graph.forms import Array, Form, Region
+from soga.graph.nodes import Abandon, Assign, Draw, Graph, Kind, Node, Product, Require, Select
+from soga.inference.density import undefined
+from soga.inference.elimination.roles import Roles
+from soga.inference.program import kernels
+from soga.inference.program.cells import Cells
+from soga.inference.program.compiler import Compiler, NoDensity, Settings
+
+FEW_RESULTS = 8
+"""Up to this many results, each can be given nodes of its own in its tails."""
+_MAX_TESTS = 256
+_SUSPECT = 0.002
+"""A requirement that fails at more than this share of the nodes is looked into."""
+
+
+class Sort(IntEnum):
+    """How a variable gets its distribution."""
+
+    OUTER = 0
+    """The outer unknowns decide it."""
+    TABLED = 1
+    """They and the summed draws do."""
+    LINEAR = 2
+    """It is Gaussian, given the outer unknowns."""
+    DERIVED = 3
+    """It is worked out from joint draws of all those."""
+
+
+class Plan(NamedTuple):
+    results: dict[int, Sort]
+    sorts: dict[int, Sort]
+    """For all variables."""
+    nodes: list[Node]
+    """The nodes that no observation needs, but that the outer program must run for the results."""
+    linear_nodes: list[Node]
+    checks: list[Node]
+    """Requirements that no observation has seen to."""
+
+    def of(self, *sorts: Sort) -> list[int]:
+        return [variable for variable, sort in self.results.items() if sort in sorts]
+
+
+def _sorted(
+    graph: Graph, roles: Roles, late: list[Node], gaussians: set[int] | None
+) -> dict[int, Sort]:
+    """`gaussians` are the unobserved Gaussian draws that may be eliminated too: by default, all."""
+    sorts = dict.fromkeys(
+        (*roles.outer, *(v for node in roles.nodes for v in node.outputs())), Sort.OUTER
+    )
+    sorts |= dict.fromkeys(roles.scoped, Sort.TABLED) | dict.fromkeys(roles.linear, Sort.LINEAR)
+
+    def of(variable: int) -> Sort:
+        fresh = Sort.LINEAR if gaussians is None or variable in gaussians else Sort.DERIVED
+        return sorts.setdefault(variable, fresh)
+
+    for node in late:
+        read = {of(variable) for variable in node.inputs()}
+        sort = max(read, default=Sort.OUTER)
+        if type(node) is Draw:
+            sort = of(node.out) if node.family is GAUSS and sort is Sort.OUTER else Sort.DERIVED
+        elif sort is Sort.LINEAR:
+            factors = sum(any(sorts[v] is Sort.LINEAR for v in form.terms) for form in node.forms)
+            affine = type(node) in (Assign, Select) or (type(node) is Product and factors == 1)
+            sort = sort if affine and Sort.TABLED not in read else Sort.DERIVED
+        sorts.update(dict.fromkeys(node.outputs(), sort))
+    for variable in graph.returned():
+        of(variable)
+    return sorts
+
+
+def planned(graph: Graph, roles: Roles, on_grids: bool, tables: bool = True) -> Plan:
+    done = {*roles.nodes, *roles.linear_nodes}
+    returned = sorted(graph.returned())
+    checks = [n for n in graph.nodes if type(n) in (Require, Abandon) and n not in done]
+    checks = (
+        [n for n in checks if not any(n in site.nodes for site in roles.sites)]
+        if len(checks) < 100
+        else checks
+    )
+    wanted = {*returned, *(variable for node in checks for variable in node.inputs())}
+    late = [node for node in ancestors(graph.nodes, wanted, ()) if node not in done]
+    if any(node.out in roles.summed for node in late):
+        raise NoDensity  # A site sums this draw out, and keeps no table of it.
+    eliminates = bool(roles.linear) or len(returned) > FEW_RESULTS
+    sorts = _sorted(graph, roles, late, None if eliminates else set())
+    linear = [variable for variable in returned if sorts[variable] is Sort.LINEAR]
+    if eliminates and Sort.DERIVED in sorts.values():
+        needed = {v for node in ancestors(late, linear, ()) for v in (node.out, *node.inputs())}
+        sorts = _sorted(graph, roles, late, needed | set(linear))
+    results = {variable: sorts[variable] for variable in returned}
+    for variable in returned:
+        has_table = graph.kinds[variable] <= Kind.DISCRETE or on_grids
+        if sorts[variable] is Sort.TABLED and not (
+            has_table and (tables or variable in roles.scoped)
+        ):
+            results[variable] = Sort.DERIVED
+    linear_nodes = [node for node in late if sorts.get(node.out) is Sort.LINEAR]
+    inputs = [v for node in linear_nodes for v in node.inputs() if sorts[v] is Sort.OUTER]
+    nodes = ancestors(late, inputs + [v for v in returned if results[v] is Sort.TABLED], ())
+    kept = roles.scoped.union(*[node.outputs() for node in nodes])
+    sorts |= {v: Sort.DERIVED for v, sort in sorts.items() if sort is Sort.TABLED and v not in kept}
+    return Plan(results, sorts, nodes, linear_nodes, checks)
+
+
+class Program:
+    """Works out variables from the outer unknowns, draws of the eliminated ones, and new draws."""
+
+    def __init__(
+        self, graph: Graph, roles: Roles, plan: Plan, targets: list[int], checks: bool
+    ) -> None:
+        self.targets, sorts, self.suspects = targets, plan.sorts, set[Require]()
+        stops = {v for v, sort in sorts.items() if sort in (Sort.LINEAR, Sort.TABLED)}
+        roots = plan.checks if checks else []
+        open_nodes = [node for node in graph.nodes if stops.isdisjoint(node.outputs())]
+        nodes = (
+            ancestors(open_nodes, {*targets, *(v for node in roots for v in node.inputs())}, ())
+            + roots
+        )
+        inputs: dict[Hashable, tuple[int, Form]] = {}
+
+        def reading(form: Form) -> Form:
+            part = Form({v: c for v, c in form.terms.items() if sorts.get(v) is Sort.LINEAR})
+            if not part.terms:
+                return form
+            key, factor = part.direction()
+            if key not in inputs:
+                inputs[key] = graph.variable(Kind.DENSITY), part.scaled(1 / factor)
+            return Form(
+                {v: c for v, c in form.terms.items() if v not in part.terms}
+                | {inputs[key][0]: factor},
+                form.const,
+            )
+
+        self.nodes = (
+            [changed(node, forms=tuple(map(reading, node.forms))) for node in nodes]
+            if stops
+            else nodes
+        )
+        self.outputs = [reading(Form({variable: 1.0})) for variable in targets]
+        self.linear = dict(inputs.values())
+        """The forms over Gaussian unknowns that it takes, by the variable that stands for each."""
+        read = dict.fromkeys([*targets, *(v for node in nodes for v in node.inputs())])
+        self.tabled = [variable for variable in read if sorts.get(variable) is Sort.TABLED]
+        compiler = self.compiler = Compiler(graph, Settings())
+        for variable in (*self.linear, *self.tabled):
+            compiler.input(variable)
+        for variable in roles.outer:
+            compiler.coordinate(variable)
+        compiler.add(self.nodes)
+        stages, fresh = compiler.stages, definitions(self.nodes)
+        self._results = stages.reader([compiler.form(form) for form in self.outputs])
+        self._failures = stages.reader(compiler.constraints)
+        self.draws = list(compiler.coordinates)[len(roles.outer) :]
+        """The draws that only the results read."""
+        self.improper = [
+            n
+            for v in self.draws
+            if getattr(getattr(n := fresh.get(v), "family", None), "improper", False)
+        ]
+        tests = [
+            (node, value)
+            for node, value in compiler.tests
+            if value.terms and _can_be_rare(node.region, graph, node.forms[0])
+        ]
+        tests = tests[:: len(tests) // _MAX_TESTS + 1]
+        sides = [(n.region.complement(), v) for n, v in tests] + [(n.region, v) for n, v in tests]
+        self._distances = stages.reader(
+            [stages.call(kernels.distance_to(r), v, Cells(0.0)) for r, v in sides]
+        )
+        self._requirements = stages.reader([cells for _, cells in compiler.requirements])
+        stages.finish()
+        self.cost = stages.cost
+
+    def __call__(self, inputs: Array) -> tuple[Array, Array, Array]:
+        """Results `(R, N)`, whether each point meets the requirements, and the tests' distances."""
+        stages, parts, failures = self.compiler.stages, [], 0.0
+        for start in range(0, inputs.shape[1], stages.batch):
+            slots = stages.run(inputs[:, start : start + stages.batch])
+            results, valid = self._results.whole(slots), ~self._failures.whole(slots).any(axis=0)
+            parts.append((results, valid, self._distances.whole(slots)))
+            failures = failures + (self._requirements.whole(slots) != 0).sum(axis=1)
+            if (np.isnan(results).any(axis=0) & valid).mean() > 0.03:
+                self._raise_undefined(slots, valid)
+        for (node, _), count in zip(
+            self.compiler.requirements, np.atleast_1d(failures), strict=False
+        ):
+            self.suspects.update([node] * bool(count > _SUSPECT * inputs.shape[1]))
+        results, valid, distances = map(np.hstack, zip(*parts, strict=True))
+        return results, valid, distances.reshape(2, -1, inputs.shape[1])
+
+    def _raise_undefined(self, slots: Array, valid: Array) -> None:
+        for node, cells in self.compiler.functions:
+            if np.isnan(self.compiler.stages.reader([cells]).whole(slots)[0][valid]).mean() > 0.03:
+                raise undefined(node)
+
+
+def _can_be_rare(region: Region, graph: Graph, form: Form) -> bool:
+    return region.low < region.high or graph.is_discrete(form)

@@ -1,0 +1,95 @@
+"""What every method of inference gives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from soga.errors import Site
+from soga.graph.forms import Array, Form
+from soga.graph.nodes import Result
+from soga.mixtures.part import Part
+from soga.reasons import Note
+
+
+class Trouble(Enum):
+    """Why an error is large, which decides the advice."""
+
+    WORK = auto()
+    NO_VARIANCE = auto()
+    TOO_MANY_UNKNOWNS = auto()
+    UNSOLVED_EQUATION = auto()
+    MERGING = auto()
+    FIXED_BY_HAND = auto()
+    PRIOR = auto()
+
+
+@dataclass
+class Solution:
+    parts: dict[int, Part]
+    """For each returned variable, the distribution that holds it."""
+    log_evidence: float | None
+    method: str
+    notes: list[Note] = field(default_factory=list)
+    """The lines that approximated, the likeliest to blame first. With none, it is exact."""
+    error: float = 0.0
+    checked: bool = True
+    """Whether the error rests on the model's true density."""
+    trouble: Trouble = Trouble.WORK
+    abandoned: dict[Site, float] = field(default_factory=dict)
+    """The share of the mass that was still looping, or lay beyond the end of a count."""
+    outweighed: Site | None = None
+    """An observation whose path lost, by the rule of densities, to one that observed less."""
+
+    def moments(self, forms: Sequence[Form]) -> Array:
+        """`(2, F)`: means and standard deviations."""
+        found = np.array([[form.const for form in forms], [0.0] * len(forms)])
+        readers: dict[int, tuple[Part, list[int]]] = {}
+        for place, form in enumerate(forms):
+            for part in {id(self.parts[v]): self.parts[v] for v in form.terms}.values():
+                readers.setdefault(id(part), (part, []))[1].append(place)
+        for part, places in readers.values():
+            found[:, places] += part.moments([forms[place] for place in places])
+        return np.array([found[0], np.sqrt(found[1])])
+
+
+class Answer(NamedTuple):
+    solution: Solution
+    results: dict[str, Result]
+
+    def moments(self) -> Array:
+        return self.solution.moments([form for own in self.results.values() for form in own.forms])
+
+
+def distance(first: Array, second: Array) -> float:
+    """The largest difference between two sets of `moments`, in standard deviations."""
+    if first.shape != second.shape:
+        return np.inf
+    scales = np.maximum(first[1], second[1]) + 1e-12 * np.abs(first[0])
+    return float(
+        np.max(np.abs(first - second).max(axis=0) / np.maximum(scales, 1e-300), initial=0.0)
+    )
+
+
+def together(solutions: list[Solution]) -> Solution:
+    """The solutions of independent parts, as one."""
+    if len(solutions) == 1:
+        return solutions[0]
+    solutions = sorted(solutions, key=lambda own: (-own.error, not own.notes))
+    logs = [own.log_evidence for own in solutions]
+    methods = [own.method for own in solutions if own.parts] or [own.method for own in solutions]
+    return Solution(
+        {variable: part for own in solutions for variable, part in own.parts.items()},
+        None if None in logs else sum(filter(None, logs), 0.0),
+        "; ".join(list(dict.fromkeys(methods))[:3]),
+        [note for own in solutions for note in own.notes],
+        solutions[0].error,
+        all(own.checked for own in solutions),
+        solutions[0].trouble,
+        {site: mass for own in solutions for site, mass in own.abandoned.items()},
+        next((own.outweighed for own in solutions if own.outweighed), None),
+    )

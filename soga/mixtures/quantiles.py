@@ -1,0 +1,216 @@
+"""One value, from weighted points: a table of its quantiles against their normal scores.
+
+Gaussians cannot follow a density over many decades, or into a singular end. This table can.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from soga.distributions.families import GAUSS
+from soga.graph.forms import INF, Array, Bounds
+from soga.mixtures.univariate import Univariate
+
+_TABLE = 400
+_EVENNESS = 0.5
+"""Quasi-random points miss a cdf by at most about this share of what random ones would."""
+_FLOOR = 0.002
+"""In normal scores: a smooth curve that is this close to the points is close enough."""
+_OUTERMOST = 7.5
+
+
+class Unbounding(NamedTuple):
+    """A smooth map from an interval onto the line, which also draws in long tails."""
+
+    low: float
+    high: float
+    centre: float = 0.0
+    unit: float = 1.0
+
+    def forward(self, x: Any) -> Array:
+        low, high = self[:2]
+        if low == -INF and high == INF:
+            return np.asarray(np.arcsinh((x - self.centre) / self.unit))
+        x = np.clip(x, low, high)
+        if high == INF or low == -INF:
+            return np.asarray(np.log(x - low) if high == INF else -np.log(high - x))
+        return np.asarray(np.log(x - low) - np.log(high - x))
+
+    def backward(self, t: Any) -> Array:
+        low, high = self[:2]
+        t = np.clip(t, -700, 700)
+        if low == -INF and high == INF:
+            return np.asarray(self.centre + self.unit * np.sinh(t))
+        if high == INF or low == -INF:
+            return np.asarray(low + np.exp(t) if high == INF else high - np.exp(-t))
+        share = (high - low) * special.expit(-np.abs(t))
+        return np.where(t < 0, low + share, high - share)
+
+    def log_slope(self, x: Any) -> Array:
+        low, high = self[:2]
+        if low == -INF and high == INF:
+            return np.asarray(-np.log(np.hypot(x - self.centre, self.unit)))
+        return np.asarray(np.log(1 / (x - low) + 1 / (high - x)))
+
+
+def _line(x: Array, xs: Array, ys: Array) -> Array:
+    """Linear interpolation that goes straight on at both ends."""
+    place = np.clip(np.searchsorted(xs, x) - 1, 0, len(xs) - 2)
+    slope = (ys[place + 1] - ys[place]) / (xs[place + 1] - xs[place])
+    return np.asarray(ys[place] + (x - xs[place]) * slope)
+
+
+def _smoothed(t: Array, z: Array, noise: Array) -> tuple[Array, Array]:
+    """The simplest rising curve that passes within `noise` of the scores `z` at places `t`."""
+    grid = np.linspace(z[0], z[-1], _TABLE)
+    slopes = (
+        np.gradient(t, z) if len(t) < 30 else (np.interp(z + 0.3, z, t) - np.interp(z - 0.3, z, t))
+    )
+    for degree in (1, 3, 5, 7, 9)[: len(t) // 20]:
+        curve = np.polynomial.Chebyshev.fit(z, t, degree, w=1 / (noise * slopes))(grid)
+        if (np.diff(curve) > 0).all() and (np.abs(_line(t, curve, grid) - z) < noise).all():
+            return curve, grid
+    from scipy.interpolate import PchipInterpolator  # Slow to import, and seldom needed.
+
+    knots = np.array([0, len(t) - 1])
+    while True:  # Gaps and kinks: each stretch that misses gets a knot where it misses most.
+        spline = PchipInterpolator(t[knots], z[knots])
+        misses = np.abs(spline(t) - z) / noise
+        worst = np.maximum.reduceat(misses, knots[:-1]).repeat(np.diff(knots))
+        new = np.flatnonzero((misses[:-1] == worst) & (worst > 1))
+        if not len(new := np.setdiff1d(new, knots)):
+            break
+        knots = np.union1d(knots, new)
+    places = np.interp(np.arange(16 * len(knots) - 15) / 16, np.arange(len(knots)), t[knots])
+    return places, spline(places)
+
+
+class Quantiles(Univariate):
+    def __init__(
+        self, values: Array, weights: Array, bounds: Bounds, atoms: Array | bool, rough: bool
+    ) -> None:
+        """`atoms` marks the point masses. `rough` points are quasi-random, and not a grid."""
+        atoms = np.broadcast_to(atoms, values.shape) | (values.min() == values.max())
+        super().__init__(values[atoms & (weights > 0)], weights[atoms & (weights > 0)], bounds)
+        self._sample = values, weights
+        order = np.flatnonzero(~atoms & (weights > 0))
+        self._mass, self.has_density = weights[order].sum(), bool(len(order))
+        if self.has_density:
+            order = order[values[order].argsort()]
+            with np.errstate(all="ignore"):
+                self._tabulate(values[order], weights[order] / self._mass, rough)
+
+    def _tabulate(self, x: Array, weights: Array, rough: bool) -> None:
+        below, above = np.cumsum(weights), np.cumsum(weights[::-1])[::-1]
+        low, middle, high = x[np.minimum(np.searchsorted(below, [0.25, 0.5, 0.75]), len(x) - 1)]
+        unit = 4 * (high - low) or x[-1] - x[0] or abs(middle) * 1e-12 or 1e-300
+        # A bound that is far away only costs digits.
+        ends = [
+            end if abs(end - middle) < 1e6 * unit else limit
+            for end, limit in zip(self.bounds, (-INF, INF), strict=True)
+        ]
+        self._scale = Unbounding(ends[0], ends[1], middle, unit)
+        t = self._scale.forward(x)
+        starts = np.flatnonzero(np.append(True, t[1:] != t[:-1]))
+        lumps, t = np.add.reduceat(weights, starts), t[starts]
+        above, below = above[starts] - lumps / 2, below[starts] - weights[starts] + lumps / 2
+        z = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
+        squares = np.add.reduceat(weights**2, starts)
+        variance = above**2 * np.cumsum(squares) + below**2 * np.cumsum(squares[::-1])[::-1]
+        noise = _FLOOR + _EVENNESS * np.sqrt(variance) / np.exp(GAUSS.log_density(z))
+        usable = np.isfinite(t) & (np.abs(z) < _OUTERMOST)
+        if rough and (usable & (noise < 0.2)).sum() > 3:
+            usable &= noise < 0.2
+        t, z, noise = t[usable], z[usable], noise[usable]
+        if len(t) > _TABLE:
+            even = np.searchsorted(z, np.linspace(z[0], z[-1], _TABLE))
+            gaps = np.argsort(-np.diff(t) * np.exp(-0.5 * z[1:] ** 2))[
+                :8
+            ]  # Keep both sides of each.
+            kept = np.unique(np.minimum(np.concatenate([even, gaps, gaps + 1]), len(t) - 1))
+            t, z, noise = t[kept], z[kept], noise[kept]
+        rising = np.append(True, np.diff(z) > 0)[: len(z)]
+        t, z, noise = t[rising], z[rising], noise[rising]
+        if len(t) < 2:
+            self._scale, t, z = (
+                Unbounding(-INF, INF, middle, unit),
+                np.array([-0.1, 0.1]),
+                np.array([-1.0, 1.0]),
+            )
+        elif len(t) > 3:
+            t, z = _smoothed(t, z, noise if rough else np.full(len(t), _FLOOR / 4))
+        rising = np.append(True, (np.diff(z) > 0) & (np.diff(t) > 0))
+        self._places, self._scores = t[rising], z[rising]
+
+    def score(self, x: Array) -> Array:
+        """The normal score of a value, within the density."""
+        with np.errstate(all="ignore"):
+            t = np.clip(self._scale.forward(x), -1e100, 1e100)
+            return _line(t, self._places, self._scores)
+
+    def at_score(self, z: Array) -> Array:
+        return np.asarray(
+            np.clip(self._scale.backward(_line(z, self._scores, self._places)), *self.bounds)
+        )
+
+    def logpdf(self, x: Array) -> Array:
+        if not self.has_density:
+            return np.full(x.shape, -INF)
+        (low, high), t, z = self.bounds, self._places, self._scores
+        with np.errstate(all="ignore"):
+            # On a bound itself, the density is the last one that the table knows.
+            inner = np.where(
+                (x == low) | (x == high), np.clip(x, *self.at_score(np.array([-3.0, 3.0]))), x
+            )
+            slopes = np.interp(
+                self._scale.forward(inner), (t[1:] + t[:-1]) / 2, np.log(np.diff(z) / np.diff(t))
+            )
+            logs = GAUSS.log_density(self.score(inner)) + slopes + self._scale.log_slope(inner)
+        return np.where((x < low) | (x > high) | np.isnan(logs), -INF, logs + np.log(self._mass))
+
+    def _below(self, x: Array, side: int = 1) -> Array:
+        if not self.has_density:
+            return np.zeros(x.shape)
+        scores = np.where(
+            x <= self.bounds[0], -INF, np.where(x >= self.bounds[1], INF, self.score(x))
+        )
+        return np.asarray(self._mass * special.ndtr(side * scores))
+
+    def _quantile(self, q: Array) -> Array:
+        reached = self.cdf(self.points)
+        passed = np.searchsorted(reached, q * (1 - 1e-12))
+        share = (q - np.append(0.0, np.cumsum(self.masses))[passed]) / self._mass
+        x = self.at_score(special.ndtri(np.clip(share, 1e-300, 1 - 1e-16)))
+        return np.asarray(
+            np.clip(x, np.append(-INF, self.points)[passed], np.append(self.points, INF)[passed])
+        )
+
+    def moment(self, r: int) -> float:
+        return float(self._sample[1] @ self._sample[0] ** r)
+
+    def _peak(self, smooth: bool) -> float:
+        places = self.at_score(np.linspace(-2.6, 2.6, 1041))
+        best = int(self.logpdf(places).argmax())
+        end = self.bounds[best > 0] if best in (0, len(places) - 1) else INF
+        return float(end if abs(end - places[best]) < 0.1 * np.ptp(places) else places[best])
+
+
+def convolved(terms: Sequence[Univariate], shift: float, bounds: Bounds) -> Quantiles:
+    """The sum of independent values, at the points of a lattice in their probabilities."""
+    count = 2**16 + 1
+    steps = [pow(25015, place, count) for place in range(len(terms))]  # Korobov's rule.
+    total = np.full(count, shift)
+    for step, term in zip(steps, terms, strict=True):
+        total += term.ppf((np.arange(count) + 0.5) / count)[np.arange(count) * step % count]
+    mixed = all(len(term.points) for term in terms)
+    return Quantiles(total, np.full(count, 1 / count), bounds, mixed and repeated(total), True)
+
+
+def repeated(values: Array) -> Array:
+    """Which values occur more than once, as point masses do and draws from a density do not."""
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray(counts[codes] > 1)

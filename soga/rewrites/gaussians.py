@@ -1,0 +1,135 @@
+"""Draws written in terms of Gaussian ones, which can be eliminated."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from soga.distributions.families import GAUSS, LOG_WEIGHT, LOGNORMAL, Continuous, tabulated
+from soga.graph.forms import Argument, Array, Call, Form, Table, affine, leaves
+from soga.graph.nodes import (
+    NO_OUTPUT,
+    Apply,
+    Assign,
+    Draw,
+    Given,
+    Graph,
+    Kind,
+    Node,
+    Product,
+    Weigh,
+)
+
+
+def lognormals_as_exponentials(graph: Graph) -> Graph:
+    nodes: list[Node] = []
+    for node in graph.nodes:
+        if type(node) is not Draw or node.family is not LOGNORMAL or node.parameters[0] != 1.0:
+            nodes.append(node)
+            continue
+        _, mu, sigma = node.parameters
+        if isinstance(mu, Call) or isinstance(sigma, Call):
+            nodes.append(node)
+            continue
+        centre = node.forms[mu.position] if isinstance(mu, Argument) else Form({}, mu)
+        if isinstance(sigma, Argument):
+            noise = Form({(out := graph.variable(Kind.DENSITY)): 1.0})
+            nodes.append(
+                Draw(node.site, None, out, (node.forms[sigma.position],), GAUSS, (Argument(0),))
+            )
+        else:
+            noise = Form({graph.variable(Kind.NOISE): sigma})
+        nodes.append(
+            Apply(
+                node.site, node.guard, node.out, (centre.plus(noise),), Call(np.exp, (Argument(0),))
+            )
+        )
+    return graph.with_nodes(nodes)
+
+
+def _against_standard(z: Array) -> Array:
+    return np.asarray(-GAUSS.log_density(z))
+
+
+def priors_as_likelihoods(graph: Graph, draws: Collection[Draw]) -> Graph:
+    """Some draws as Gaussians, times the ratio of their own density to the Gaussian one."""
+    nodes, chosen = list[Node](), set(draws)
+    for node in graph.nodes:
+        if not isinstance(node, Draw) or node not in chosen:
+            nodes.append(node)
+            continue
+        assert isinstance(node.family, Continuous)
+        scale, *shapes = node.parameters
+        typical = [np.clip(5.0, *leaves(s)[0].bounds) if leaves(s) else s for s in shapes]
+        low, high = node.family.at_score(np.array([-2.0, 2.0]), *typical)
+        centre, spread = float(low + high) / 2, float(high - low) / 3
+        noise = Form({graph.variable(Kind.NOISE): 1.0})
+        standard, score = noise.scaled(spread, centre), Argument(len(node.forms))
+        density = Call(
+            node.family.log_likelihood, (Call(affine, (score, spread, centre)), 1.0, *shapes)
+        )
+        ratio = Call(
+            affine,
+            (Call(np.add, (density, Call(_against_standard, (score,)))), 1.0, np.log(spread)),
+        )
+        nodes.append(
+            Weigh(node.site, None, NO_OUTPUT, (*node.forms, noise), LOG_WEIGHT, (ratio, 1.0))
+        )
+        if isinstance(scale, Argument):
+            nodes.append(Product(node.site, None, node.out, (node.forms[scale.position], standard)))
+        elif isinstance(scale, Call):
+            factor = graph.variable(Kind.DENSITY)
+            nodes.append(Apply(node.site, None, factor, node.forms, scale))
+            nodes.append(Product(node.site, None, node.out, (Form({factor: 1.0}), standard)))
+        else:
+            nodes.append(Assign(node.site, None, node.out, (standard.scaled(scale),)))
+    return graph.with_nodes(nodes)
+
+
+def earlier_posteriors_as_draws(graph: Graph) -> Graph:
+    """Each as a choice of a component, Gaussian noise, and the curves that give its shapes."""
+    nodes: list[Node] = []
+    for node in graph.nodes:
+        nodes += _drawn(graph, node) if type(node) is Given else [node]
+    return graph.with_nodes(nodes)
+
+
+def _drawn(graph: Graph, node: Given) -> list[Node]:
+    (log_weights, means, factors), curves = node.mixture.as_prior(node.sources)
+    nodes, site, choice = (
+        list[Node](),
+        node.site,
+        graph.variable(Kind.INTEGER, (0.0, len(means) - 1.0)),
+    )
+    if len(means) > 1:
+        nodes.append(Draw(site, None, choice, (), tabulated(np.exp(log_weights)[None]), (1.0, 0.0)))
+
+    def defined(kind: Any, value: Kind, forms: tuple[Form, ...], *labels: Any) -> Form:
+        nodes.append(kind(site, None, graph.variable(value), forms, *labels))
+        return Form({nodes[-1].out: 1.0})
+
+    def looked_up(table: Array) -> Form:
+        if (table == table[0]).all():
+            return Form({}, float(table[0]))
+        return defined(
+            Apply, Kind.DISCRETE, (Form({choice: 1.0}),), Call(Table(table), (Argument(0),))
+        )
+
+    noises = [graph.variable(Kind.NOISE) for _ in range(factors.shape[2])]
+    for place, (out, curve) in enumerate(zip(node.outs, curves, strict=True)):
+        value, terms = looked_up(means[:, place]), {}
+        for column in np.flatnonzero(factors[:, place].any(axis=0)):
+            slope, noise = looked_up(factors[:, place, column]), Form({noises[column]: 1.0})
+            terms |= (
+                defined(Product, Kind.MIXED, (slope, noise))
+                if slope.terms
+                else noise.scaled(slope.const)
+            ).terms
+        value = value.plus(Form(terms))
+        if curve is None:
+            nodes.append(Assign(site, None, out, (value,)))
+        else:
+            nodes.append(Apply(site, None, out, (value,), Call(curve, (Argument(0),))))
+    return nodes

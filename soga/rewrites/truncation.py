@@ -1,0 +1,145 @@
+"""Observed inequalities as truncated draws: Genz's separation of variables.
+
+The last draw that an inequality depends on is drawn within it, and the mass of that window becomes
+a weight. No point is then wasted, however narrow the window, and the density has no edge.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+
+from soga.distributions.families import GAUSS, LOG_WEIGHT, Continuous
+from soga.distributions.truncation import log_mass, truncated
+from soga.graph.dataflow import definitions, guard_key, in_order
+from soga.graph.forms import INF, Argument, Call, Expression, Form, affine, evaluate, leaves
+from soga.graph.nodes import NO_OUTPUT, Assign, Draw, Graph, Kind, Node, Observe, Weigh
+from soga.rewrites.equalities import is_bare
+
+_MAX_VISITS = 500
+"""The search for a dependence gives up after this many variables, and assumes that there is one."""
+_MAX_TERMS = 32
+
+
+@lru_cache(maxsize=256)
+def _log_mass_of(family: Continuous) -> Callable[..., Any]:
+    return lambda low, high, *shapes: log_mass(family, low, high, *family.clipped(shapes))
+
+
+def _where(guard: Any, value: Any, otherwise: Any) -> Any:
+    return np.where(guard != 0, value, otherwise)
+
+
+class _Windows:
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.defined = graph, definitions(graph.nodes)
+        self.limits: dict[int, list[tuple[Observe, Form, float]]] = {}
+        """For each draw: its observations, each with the rest of its form and the draw's slope."""
+        self.reads: dict[int, list[int]] = {}
+
+    def _depends(self, variables: list[int], on: int) -> bool:
+        seen, pending = set[int](), list(variables)
+        while pending and len(seen) < _MAX_VISITS and on not in seen:
+            if (variable := pending.pop()) not in seen and (variable >= on or self.reads):
+                seen.add(variable)
+                source = self.defined.get(variable)
+                pending += [*(source.inputs() if source else ()), *self.reads.get(variable, ())]
+        return on in seen or bool(pending)
+
+    def take(self, node: Observe) -> bool:
+        """Whether an observation now limits a draw."""
+        form, kinds = node.forms[0], self.graph.kinds
+        while len(form.terms) <= _MAX_TERMS and (
+            dense := [v for v in form.terms if kinds[v] > Kind.DISCRETE]
+        ):
+            source = self.defined.get(variable := max(dense))
+            if source is not None and guard_key(source) not in (None, guard_key(node)):
+                return False
+            if type(source) is Assign:
+                form = form.substituted({variable: source.forms[0]})
+                continue
+            family = getattr(source, "family", None) if source else GAUSS
+            rest = form.without(variable)
+            others = [*rest.terms, *(() if node.guard is None else node.guard.terms)]
+            usable = (
+                isinstance(family, Continuous)
+                and not family.improper
+                and kinds[variable] >= Kind.DENSITY
+            )
+            if not usable or self._depends(others, variable):
+                return False
+            self.limits.setdefault(variable, []).append((node, rest, form.terms[variable]))
+            if others:
+                self.reads.setdefault(variable, []).extend(others)
+            return True
+        return False
+
+    def drawn(self, variable: int) -> list[Node]:
+        first = self.limits[variable][0][0]
+        draw: Any = self.defined.get(variable) or Draw(
+            first.site, None, variable, (), GAUSS, (1.0,)
+        )
+        forms, (scale, *shapes) = list(draw.forms), draw.parameters
+
+        def argument(form: Form) -> Expression:
+            forms.extend([form] * bool(form.terms))
+            return Argument(len(forms) - 1) if form.terms else float(form.const)
+
+        ends: tuple[list[Expression], list[Expression]] = [], []
+        for node, rest, slope in self.limits[variable]:
+            start = argument(rest.scaled(-1 / slope))
+            guard = (
+                argument(node.guard) if guard_key(node) not in (None, guard_key(draw)) else None
+            )
+            for own, end, limit in zip(
+                ends, node.region.mapped(1 / slope, 0.0), (-INF, INF), strict=False
+            ):
+                if end != limit:
+                    value = Call(np.divide, (Call(affine, (start, 1.0, end)), scale))
+                    own.append(value if guard is None else Call(_where, (guard, value, limit)))
+        family = draw.family
+        window = [
+            reduce(lambda a, b, tighter=tighter: Call(tighter, (a, b)), own) if own else limit  # type: ignore[misc]
+            for own, tighter, limit in zip(ends, (np.maximum, np.minimum), (-INF, INF), strict=True)
+        ]
+        if family.base is not None:
+            window = [
+                Call(np.maximum, (window[0], shapes[-2])),
+                Call(np.minimum, (window[1], shapes[-1])),
+            ]
+        window = [end if leaves(end) else float(evaluate(end, ())) for end in window]
+        mass = Call(_log_mass_of(family), (*window, *shapes))
+        parameters = (scale, *shapes[: -2 if family.base else None], *window)
+        self.graph.kinds[variable] = Kind.DENSITY
+        return [
+            Weigh(first.site, draw.guard, NO_OUTPUT, tuple(forms), LOG_WEIGHT, (mass, 1.0)),
+            Draw(
+                draw.site,
+                draw.guard,
+                variable,
+                tuple(forms),
+                truncated(family.base or family),
+                parameters,
+            ),
+        ]
+
+
+def truncated_draws(graph: Graph) -> Graph:
+    cuts = [
+        n for n in graph.nodes if isinstance(n, Observe) and is_bare(n) and not n.region.outside
+    ]
+    cuts = [node for node in cuts if node.region.low < node.region.high]
+    if not cuts:
+        return graph
+    windows = _Windows(graph := graph.copy())
+    # A window that moves can be empty. Its observation stays, to show a search the way out.
+    done = {
+        node
+        for node in cuts
+        if windows.take(node) and len(node.inputs()) == 1 and not windows.reads
+    }
+    nodes = [node for node in graph.nodes if node not in done and node.out not in windows.limits]
+    return graph.with_nodes(in_order(nodes + [n for v in windows.limits for n in windows.drawn(v)]))
