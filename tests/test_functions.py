@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, interpolate, linalg, optimize, stats
+from scipy import integrate, interpolate, linalg, optimize, signal, stats
 
 import soga
 from soga.distributions.families import GAUSS
@@ -16,6 +16,7 @@ LIBRARIES = {
     "interpolate": interpolate,
     "linalg": linalg,
     "optimize": optimize,
+    "signal": signal,
 }
 POINTS = np.array([[0.3, 1.2], [1.5, 0.4], [0.9, 0.8]])
 X = np.linspace(0, 3, 7)
@@ -206,6 +207,7 @@ def test_a_solution_is_smooth_in_its_parameters():
         "return stats.multivariate_normal.logpdf([1, 2], [a, b], np.eye(2))",
         "return stats.multivariate_normal([a, b], np.eye(2)).logpdf([1, 2])",
         "return interpolate.CubicSpline([0, 1, 2, 3], [0, a, b, 1])(x)",
+        "return signal.lfilter([1], [1, -a], x)",
         "return np.interp(x, [0, 3], [a, b])",
         "return np.modf(3 * a)[0] + math.isclose(a, b, abs_tol=0.2)",
         "return helper(a)",

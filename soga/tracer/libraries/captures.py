@@ -203,7 +203,7 @@ def watch(made: dict[int, Any]) -> Callable[[], bool]:
 
     def differ(old: Any, new: Any) -> bool:
         if isinstance(old, np.ndarray):
-            return old.tobytes() != new.tobytes()
+            return bool(old.tobytes() != new.tobytes())
         if isinstance(old, dict):
             return old.keys() != new.keys() or differ([*old.values()], [*new.values()])
         return len(old) != len(new) or any(map(operator.is_not, old, new))

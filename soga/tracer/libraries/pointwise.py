@@ -80,8 +80,9 @@ def intercept(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) 
     try:
         with recovering(tracer):
             return tracer.call(function, args, kwargs)
-    except (NotEnumerableError, TypeError, ValueError, AttributeError, SystemError) as error:
-        # The last comes from compiled code that went on after its callback had failed.
+    except Exception as error:
+        if isinstance(error, SogaError | RecursionError) and type(error) is not NotEnumerableError:
+            raise
         return instead_of(error, tracer, function, args, kwargs)
     finally:
         _attempted.reset(token)
