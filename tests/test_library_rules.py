@@ -474,3 +474,31 @@ def test_a_large_affine_array_is_rearranged_with_no_items_made(text, monkeypatch
     found = only(program(body, t=t).posterior())
     assert (found.mean(), found.var()) == pytest.approx((at(np.ones(52)), (slopes**2).sum()))
     assert sum(map(math.prod, made)) < 100
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "np.array(k)",
+        "np.array(k, float)",
+        "np.asarray([k[0], 1], float)",
+        "np.zeros_like(k)",
+        "np.zeros_like(k * 1.0)",
+        "np.concatenate([k, [1]])",
+        "np.append(k, 1.0)",
+        "np.tile(k, 20)",
+        "np.clip(k, None, None)",
+    ],
+)
+def test_a_new_array_has_numpys_dtype_and_its_own_items(text):
+    made = eval(text.replace("None, None", "0, 3"), {"np": np, "k": np.array([1, 2])})
+    made[0] = 7.5
+    post = program(
+        f"k = randint(0, 3, size=2)\na = {text}\na[0] = 7.5\nreturn a[0] + k[0]"
+    ).posterior()
+    assert only(post).mean() == pytest.approx(made[0] + 1.5)
+
+
+def test_an_array_like_one_of_unknown_dtype_warns_where_that_matters():
+    with pytest.warns(soga.SogaWarning, match="fraction"):
+        program("a = np.zeros_like([randint(0, 3), 1])\na[0] = 1.5\nreturn a[0]").posterior()

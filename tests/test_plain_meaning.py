@@ -1,9 +1,11 @@
 """Python that once meant something else in a model means the same, or is refused."""
 
 import array
+import ast
 import collections
 import dis
 import functools
+import graphlib
 import heapq
 import logging
 import operator
@@ -13,6 +15,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -434,3 +437,23 @@ work += "assert abs(sum(m.posterior(20).mean().values()) - 5) < 1e-9"
 subprocess.run([sys.executable, "-c", work], input=sent, check=True)
 """
     run_script(text, tmp_path)
+
+
+def test_the_tracers_modules_are_in_no_circle_even_for_a_type_checker():
+    root = Path(soga.__file__).parents[1]
+    files = {
+        ".".join(path.relative_to(root).with_suffix("").parts): path
+        for path in root.glob("soga/tracer/**/*.py")
+    }
+    imports = {
+        name: {
+            module
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom)
+            for module in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+            if module in files
+        }
+        for name, path in files.items()
+    }
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("soga.tracer.tracer") < order.index("soga.tracer.interpreter")

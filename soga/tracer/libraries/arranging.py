@@ -15,12 +15,20 @@ import numpy as np
 from soga.graph.forms import Form, stack
 from soga.tracer.libraries.reductions import cast, into, items_of
 from soga.tracer.libraries.standard import fixed_items
-from soga.tracer.values import affine
+from soga.tracer.values import affine, dtypes
 from soga.tracer.values.arrays import RandomArray, Rows, as_rows, is_data, wrapped
 from soga.tracer.values.symbolic import Scalar, has_random
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
+
+
+def typed_like(tracer: Tracer, result: Any, values: Sequence[Any]) -> Any:
+    """Give an array the dtype that the values it is made from have in common, if that is known."""
+    if type(result) is RandomArray:
+        kinds = {dtypes.of_value(tracer, value) for value in values}
+        result.kind = next((kind for kind in ("f", None, "i", "b") if kind in kinds), None)
+    return result
 
 
 def arranged(tracer: Tracer, arrange: Callable[..., Any], values: Sequence[Any]) -> Any:
@@ -33,9 +41,10 @@ def arranged(tracer: Tracer, arrange: Callable[..., Any], values: Sequence[Any])
     )
     if affine.is_large(tracer, rows.shape) and all(map(_is_affine, operands)):
         forms: Any = [affine.existing(tracer, *pair) for pair in zip(operands, shapes, strict=True)]
-        return RandomArray(as_rows(rows.shape, affine.taken(tracer, _stacked(forms), rows)))
+        form = affine.taken(tracer, _stacked(forms), rows)
+        return typed_like(tracer, RandomArray(as_rows(rows.shape, form)), values)
     items = np.concatenate([items_of(tracer, operand).ravel() for operand in operands])
-    return wrapped(items[rows.ravel()].reshape(rows.shape).copy())
+    return typed_like(tracer, wrapped(items[rows.ravel()].reshape(rows.shape).copy()), values)
 
 
 def _operand(tracer: Tracer, value: Any) -> Any:

@@ -12,13 +12,13 @@ import numpy as np
 from soga.distributions.parameters import to_numbers
 from soga.errors import ModelError
 from soga.graph.forms import Array
-from soga.tracer.libraries.arranging import arranged
+from soga.tracer.libraries.arranging import arranged, typed_like
 from soga.tracer.libraries.reductions import cast, into, items_of
 from soga.tracer.libraries.standard import (
     either,
     is_instance,
 )
-from soga.tracer.values import broadcasting
+from soga.tracer.values import broadcasting, dtypes
 from soga.tracer.values.arrays import RandomArray, each, is_array, wrapped
 from soga.tracer.values.symbolic import ABSENT, NUMERIC, TRUTHS, Random, has_random
 
@@ -51,9 +51,10 @@ def _clip(
     min: Any = None,
     max: Any = None,
 ) -> Any:
+    given = a
     for function, bound in zip((np.maximum, np.minimum) * 2, (a_min, a_max, min, max), strict=True):
         a = a if bound is None else tracer.operate(function, a, bound)
-    return into(tracer, out, a)
+    return into(tracer, out, as_array(tracer, a) if a is given else a)
 
 
 def dot(tracer: Tracer, a: Any, b: Any, out: Any = None) -> Any:
@@ -77,23 +78,23 @@ def as_array(
     if type(object) is RandomArray and not copy and object.ndim >= ndmin:
         return _asarray(tracer, object, dtype)
     items = np.array(items_of(tracer, object), ndmin=ndmin)
-    return cast(tracer, wrapped(items), dtype)
+    return cast(tracer, typed_like(tracer, wrapped(items), [object]), dtype)
 
 
 def _asarray(tracer: Tracer, a: Any, dtype: Any = None, *, copy: Any = None) -> Any:
     if type(a) is not RandomArray or copy:
         return as_array(tracer, a, dtype)
     a = a.to_numpy() if a.from_pandas else a
-    return a if dtype is None or np.dtype(dtype) == _dtype(a) else cast(tracer, a, dtype)
-
-
-def _dtype(a: Any) -> Any:
-    return getattr(a, "dtype", np.dtype(float))
+    if dtype is None or np.dtype(dtype) == dtypes.DTYPES.get(
+        dtypes.inferred(tracer, a) or "", object
+    ):
+        return a
+    return cast(tracer, a, dtype)
 
 
 def _full(tracer: Tracer, shape: Any, fill_value: Any, dtype: Any = None) -> Any:
     items = np.broadcast_to(items_of(tracer, fill_value), shape)
-    return cast(tracer, wrapped(items.copy()), dtype)
+    return cast(tracer, typed_like(tracer, wrapped(items.copy()), [fill_value]), dtype)
 
 
 def _full_like(
@@ -101,7 +102,12 @@ def _full_like(
 ) -> Any:
     a = a if type(a) is RandomArray else as_array(tracer, a)
     shape = _shape(tracer, a) if shape is None else shape
-    return _full(tracer, shape, fill_value, _dtype(a) if dtype is None else dtype)
+    if dtype is None and type(a) is RandomArray and dtypes.inferred(tracer, a) is None:
+        # These may be integers or floats, and a random array warns where that matters.
+        made = RandomArray(tracer.heap.born(np.zeros(shape, object)))
+        tracer.store(made, ..., fill_value)
+        return made
+    return _full(tracer, shape, fill_value, a.dtype if dtype is None else dtype)
 
 
 def _filled(value: int, tracer: Tracer, a: Any, dtype: Any = None, *, shape: Any = None) -> Any:
