@@ -9,7 +9,7 @@ from soga.distributions.families import GAUSS
 from soga.graph.nodes import ApplyVector, Kind, Weigh
 from soga.inference import driver
 from soga.tracer.values import evaluation
-from tests.support import NAMES, exactly, only, program
+from tests.support import NAMES, assert_near, cells, exactly, on_grid, only, program
 
 LIBRARIES = {
     "integrate": integrate,
@@ -291,4 +291,63 @@ def test_an_integer_order_refuses_by_name(text, name):
     m = program(f"a = gauss(0, 1)\nreturn {text}", **LIBRARIES).options(order=2)
     with pytest.raises(soga.ModelError, match=f"{name}.* integer order") as caught:
         m.posterior()
+    assert caught.value.site.line == 3
+
+
+def assert_matches_grid(body, log_density, low, high, **names):
+    (mean,), (std,), log_evidence = on_grid(log_density, cells(low, high, 2000))
+    post = program(body, **LIBRARIES, **names).posterior()
+    assert_near(only(post), mean, std)
+    assert post.log_evidence == pytest.approx(log_evidence, abs=0.02)
+
+
+def test_a_rate_of_decay_is_inferred_through_odeint():
+    y = np.exp(-0.7 * X + 0.2 * np.cos(9 * X))
+    body = """
+        k = exponential(1)
+        amount = integrate.odeint(lambda y, t: -k * y, 1, x)[:, 0]
+        observe(lognormal(np.log(amount), 0.3) == y)
+        return k"""
+
+    def log_density(k):
+        return -k + stats.lognorm.logpdf(y, 0.3, scale=np.exp(-k[:, None] * X)).sum(axis=1)
+
+    assert_matches_grid(body, log_density, 0, 2, x=X, y=y)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        "observe(multivariate_gauss(0, cov, size=size) == y)",
+        "observe(gauss(multivariate_gauss(0, cov - 0.25 * np.eye(2), size=size), 0.5) == y)",
+        "squares = (y.T * np.linalg.solve(cov, y.T)).sum()\n"
+        "factor(-0.5 * (squares + size * np.linalg.slogdet(2 * np.pi * cov)[1]))",
+    ],
+)
+@pytest.mark.parametrize("size", [5, 60])
+def test_a_correlation_is_inferred_however_it_is_written(use, size):
+    y = np.random.default_rng(0).multivariate_normal([0, 0], [[1.25, 0.5], [0.5, 1.25]], size)
+
+    def log_density(rs):
+        logs = [
+            stats.multivariate_normal.logpdf(y, cov=[[1.25, r], [r, 1.25]]).sum() for r in rs[::20]
+        ]
+        return np.log(0.75 * (1 - rs**2)) + interpolate.CubicSpline(rs[::20], logs)(rs)
+
+    body = f"r = lkj(2, 2)\ncov = r + 0.25 * np.eye(2)\n{use}\nreturn r[0, 1]"
+    assert_matches_grid(body, log_density, -1, 1, y=y, size=size)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("multivariate_gauss(0, [[1, a], [a, 1]])", "cov must be .* semidefinite"),
+        ("np.linalg.cholesky([[a]])", "positive definite"),
+        ("optimize.brentq(lambda h: h - a, 0, 9)", "`brentq` fails"),
+        ("integrate.odeint(lambda y, t: np.log(a - t), 0, [0, 1])", "`odeint` fails"),
+    ],
+)
+def test_a_call_that_fails_where_the_mass_lies_is_an_error(text, message):
+    with pytest.raises(soga.ModelError, match=message) as caught:
+        program(f"a = gauss(1, 1)\nreturn {text}", **LIBRARIES).posterior()
     assert caught.value.site.line == 3
