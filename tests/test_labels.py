@@ -115,3 +115,16 @@ def test_a_labelled_sample_prints_and_pickles():
     sample = soga.gauss([1, 2], 0, labels=[1, 0])
     assert pickle.loads(pickle.dumps(sample))[0] == 2
     assert "{1: 1.0, 0: 2.0}" in repr(sample)
+
+
+def test_labels_and_dtypes_survive_a_random_branch():
+    body = "a = gauss([1, 5], 1, labels=[1, 0])\nb = a if bernoulli(0.5) else 3 * a\nreturn b[0]"
+    assert only(program(body).posterior()).mean() == exactly(10)
+    body = "b = np.zeros(2) if bernoulli(0.5) else np.ones(2)\nb[0] = 0.5\nreturn b.sum()"
+    assert only(program(body).posterior()).mean() == exactly(1)
+
+
+def test_a_result_keeps_its_labels_as_a_prior():
+    earlier = only(program("return gauss([1, 5], 1, labels=[1, 0])").posterior())
+    model = soga.from_source("def later(a):\n    return a[0]")
+    assert only(model.posterior(earlier)).mean() == exactly(5)

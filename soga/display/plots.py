@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import stats
@@ -11,9 +11,13 @@ from scipy import stats
 from soga.display.outline import outline, span
 from soga.errors import optional
 from soga.graph.forms import Array, Bounds
+from soga.graph.nodes import Prior
+from soga.posterior import formulas
 from soga.posterior import joint as joints
-from soga.posterior.marginal import Marginal
-from soga.posterior.posterior import Posterior
+
+if TYPE_CHECKING:
+    from soga.posterior.marginal import Marginal
+    from soga.posterior.posterior import Posterior
 
 _MAX_COMPONENTS = 200
 _MIN_TRAJECTORY = 9
@@ -89,7 +93,7 @@ def marginal(
     label: str | None = None,
 ) -> Any:
     ax = new_axes()[0, 0] if ax is None else ax
-    prior = prior[item.name] if isinstance(prior, Posterior) else prior
+    prior = prior if prior is None or isinstance(prior, Prior) else prior[item.name]
     label = label or (None if prior is None else "posterior")
     if item.shape:
         joined = len(item) >= _MIN_TRAJECTORY if band is None else band
@@ -143,7 +147,8 @@ def _band(
 def _together(first: Marginal, second: Marginal, ax: Any, color: Any = "C0") -> Any:
     """Two values: regions that hold 50%, 80% and 95% of the density, and point masses as discs."""
     ax = new_axes(size=(4.6, 4))[0, 0] if ax is None else ax
-    block = joints.mixture(first._inferred, first._result.forms + second._result.forms)
+    both = formulas.together(first._inferred, first._terms + second._terms, first._options)
+    block = joints.mixture(both[0].inferred, [own.form for own in both])
     weights, spans = np.exp(block.log_weights), np.array([span(first), span(second)])
     is_point = ~block.factors.any(axis=(1, 2))
     ax.scatter(*block.means[is_point].T, s=600 * weights[is_point], color=color, zorder=3)
@@ -187,7 +192,7 @@ def posterior(
     post: Posterior, names: Sequence[str | Marginal], ax: Any, joint: bool = False, **options: Any
 ) -> Any:
     names = names or [name for name in post.names if all(post[name].shape)]
-    items = [name if isinstance(name, Marginal) else post[name] for name in names]
+    items = [post[name] if isinstance(name, str) else name for name in names]
     if joint:
         if len(items) != 2 or any(
             item.shape or item._inferred is not post._inferred for item in items

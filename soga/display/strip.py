@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,8 +13,10 @@ from soga.display import plots
 from soga.display.outline import span
 from soga.display.text import shortened
 from soga.errors import SogaWarning
-from soga.inference.steps import Step
-from soga.posterior.posterior import Posterior
+
+if TYPE_CHECKING:
+    from soga.inference.steps import Step
+    from soga.posterior.posterior import Posterior
 
 _MAX_ROWS, _MAX_COLUMNS = 24, 4
 _EXACT, _APPROXIMATE = "C0", "C1"

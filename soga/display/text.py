@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+
+from soga.graph.forms import UNBOUNDED, Bounds
 
 if TYPE_CHECKING:
     from soga.posterior.marginal import Marginal
@@ -36,7 +39,14 @@ def shortened(source: str, length: int) -> str:
     return source if len(source) <= length else source[: length - 3] + "..."
 
 
-def number(value: float, scale: float) -> str:
+def number(value: float, scale: float, bounds: Bounds = UNBOUNDED) -> str:
+    """As `_rounded`, with more digits where rounding would cross a bound."""
+    longer = (f"{value:.{digits}g}" for digits in range(4, 18))
+    texts = chain([_rounded(value, scale)], longer)
+    return next((t for t in texts if bounds[0] <= float(t) <= bounds[1]), _rounded(value, scale))
+
+
+def _rounded(value: float, scale: float) -> str:
     """A number with as many digits as a spread of `scale` makes meaningful."""
     if not scale or not math.isfinite(value):
         return f"{value:.6g}"
@@ -59,7 +69,7 @@ def rows(marginals: Iterable[Marginal], confidence: float) -> Iterator[Row]:
                     yield Row(f"... {size - 8} more", [])
                 continue
             index = tuple(map(int, np.unravel_index(place, marginal.shape)))
-            yield _row(marginal[index] if index else marginal, confidence)
+            yield _row(marginal._taken(index) if index else marginal, confidence)
 
 
 def _row(item: Marginal, confidence: float) -> Row:
@@ -73,8 +83,10 @@ def _row(item: Marginal, confidence: float) -> Row:
     quantiles = item.ppf([0.5 - confidence / 2, 0.5, 0.5 + confidence / 2])
     discrete = not item._univariates[0].has_density
     scale = item.std() if discrete else min(item.std(), quantiles[2] - quantiles[0]) or item.std()
-    cells = [number(value, scale) for value in (item.mean(), item.std())]
-    return Row(item.name, cells + [number(q, 0.0 if discrete else scale) for q in quantiles], item)
+    bounds = item._solved[0].bounds if item._options.order == "auto" else UNBOUNDED
+    cells = [number(item.mean(), scale, bounds), number(item.std(), scale)]
+    cells += [number(q, 0.0 if discrete else scale, bounds) for q in quantiles]
+    return Row(item.name, cells, item)
 
 
 def table(marginals: Iterable[Marginal], confidence: float) -> str:

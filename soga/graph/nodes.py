@@ -299,3 +299,5 @@ class Prior:
 
     _inferred: Inferred
     _result: Result
+    _formulas: list[Any] | None = None
+    """For a function of such results, its items. `_result` then has no forms."""

@@ -17,7 +17,7 @@ def to_pandas(posterior: Posterior, confidence: float) -> Any:
     rows = {}
     for marginal in posterior._numeric:
         for index in np.ndindex(marginal.shape):
-            item = marginal[index] if index else marginal
+            item = marginal._taken(index) if index else marginal
             low, high = item.interval(confidence)
             rows[item.name] = (item.mean(), item.std(), low, item.median(), high)
     low_name, high_name = (f"{50 + side * 50 * confidence:g}%" for side in (-1, 1))

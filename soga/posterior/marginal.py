@@ -2,35 +2,39 @@
 
 from __future__ import annotations
 
+import math
 import operator
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from soga.distributions.labels import Labels
 from soga.distributions.parameters import REAL, to_numbers
-from soga.graph.forms import UNBOUNDED, Array, Bounds, Form
-from soga.graph.nodes import Inferred, Prior, Result
-from soga.mixtures.univariate import Univariate, folded
-from soga.posterior import joint
+from soga.errors import ModelError
+from soga.graph.forms import UNBOUNDED, Array, Bounds
+from soga.graph.nodes import Inferred, Result
+from soga.mixtures.univariate import Univariate
+from soga.options import Options
+from soga.posterior import formulas, intervals, joint
+from soga.posterior.operators import Operators, name_of
 from soga.semantics.block import norms
+from soga.tracer.primitives.priors import Affine, Term
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Marginal(Prior):
+class Marginal(Operators):
     """Reads like a frozen `scipy.stats` distribution. An array result gives arrays, item by item.
 
-    Marginals of one posterior add, subtract and scale, keeping their dependence. Passed to another
-    model, they are its prior.
+    Arithmetic, comparisons and ufuncs on marginals of one posterior keep their dependence. Passed
+    to another model, they are its prior.
     """
 
-    __array_ufunc__ = None  # So that `array * marginal` comes to `__rmul__`.
-
-    def __init__(self, inferred: Inferred, result: Result, name: str, bounded: bool) -> None:
-        self._inferred, self._result, self._bounded = inferred, result, bounded
+    def __init__(self, inferred: Inferred, result: Result, name: str, options: Options) -> None:
+        self._inferred, self._result, self._options = inferred, result, options
         self.name = name
 
     @property
@@ -60,7 +64,10 @@ class Marginal(Prior):
 
     def mode(self) -> Any:
         """The heaviest point mass or, if there is none, the peak of the density."""
-        found = [own.mode(self._smooth) for own in self._univariates]
+        found = [
+            own.mode(self._options.order == "auto" and not item.inferred.exact)
+            for own, item in zip(self._univariates, self._solved, strict=True)
+        ]
         return self._decoded(np.array(found).reshape(self.shape))
 
     # Functions
@@ -68,6 +75,10 @@ class Marginal(Prior):
     def pdf(self, x: Any) -> Any:
         """The density of all but the point masses."""
         return self._at("pdf", x)
+
+    def logpdf(self, x: Any) -> Any:
+        """The logarithm of `pdf`, accurate where that underflows."""
+        return self._at("logpdf", x)
 
     def pmf(self, x: Any) -> Any:
         """The probability of exactly `x`, which may be a label such as "rain"."""
@@ -95,15 +106,24 @@ class Marginal(Prior):
         confidence = _probabilities("confidence", confidence)
         return self.ppf((1 - confidence) / 2), self.ppf((1 + confidence) / 2)
 
+    def hdi(self, confidence: Any = 0.95) -> tuple[Any, Any]:
+        """The shortest interval that holds this probability."""
+        self._check_numeric()
+        places, levels = np.broadcast_arrays(self._places, _probabilities("confidence", confidence))
+        pairs = zip(places.flat, levels.flat, strict=True)
+        found = [intervals.shortest(self._univariates[place], level) for place, level in pairs]
+        low, high = np.reshape(found, (-1, 2)).T.reshape(2, *places.shape)
+        return self._decoded(low), self._decoded(high)
+
     def sample(self, n: int, seed: Any = None) -> Array:
         """`n` draws, along the first axis."""
-        return self._finished(joint.sample(self._inferred, self._result.forms, n, seed))
+        return sample_together([self], n, seed)[0]
 
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
         """The density as a curve and point masses as stems; for an array, a credible band.
 
         Options: `components=True`, `prior=` a marginal or posterior, `confidence=`, `x=`,
-        `band=`, and matplotlib's `color=` and `label=`.
+        `band=`, `log=`, and matplotlib's `color=` and `label=`.
         """
         from soga.display import plots
 
@@ -117,75 +137,94 @@ class Marginal(Prior):
             raise TypeError(f"`{self.name}` is a single value, and has no length")
         return self.shape[0]
 
-    def __bool__(self) -> bool:
-        raise TypeError("a distribution has no truth value; use `.pmf(1)` or `.sf(0)`")
-
     def __iter__(self) -> Iterator[Marginal]:
-        return (self[i] for i in range(len(self)))
+        return (self._taken(place) for place in range(len(self)))
 
     def __getitem__(self, index: Any) -> Marginal:
-        result = self._result
-        places = np.asarray(np.arange(len(result.forms)).reshape(self.shape)[index])
-        forms, bounds = ([row[i] for i in places.flat] for row in (result.forms, result.bounds))
-        text = ", ".join(map(str, index)) if isinstance(index, tuple) else index
-        name = self.name if places.ndim else f"{self.name}[{text}]"
-        return Marginal(
-            self._inferred, Result(places.shape, forms, bounds, result.labels), name, self._bounded
+        try:
+            return self._taken(self._labels.located(index) if self._labels else index)
+        except ModelError as error:
+            raise KeyError(error.cause.replace("this draw", f"`{self.name}`")) from None
+
+    def _taken(self, index: Any) -> Marginal:
+        """The items at some positions."""
+        places, name, names = np.asarray(self._places[index]), self.name, self._result.names
+        parts = index if isinstance(index, tuple) else (index,)
+        if self.shape and not places.ndim:
+            name = self._item_name(np.unravel_index(int(places), self.shape), parts)
+        if names is not None and places.ndim and places.size:
+            rows = places.reshape(len(places), -1) // math.prod(self.shape[1:])
+            one_row = bool(parts) and isinstance(parts[0], int | np.integer)
+            whole = (rows == rows[:, :1]).all() and len(set(rows[:, 0])) == len(rows)
+            names = tuple(names[row] for row in rows[:, 0]) if whole and not one_row else None
+        terms = [self._terms[place] for place in places.flat]
+        return self._made(
+            terms,
+            places.shape,
+            name,
+            names if places.ndim and places.size else None,
+            self._result.labels,
         )
 
-    def __add__(self, other: Any) -> Marginal:
-        return self._combined(1.0, other, 1.0, f"{self.name} + {_name(other)}")
+    def _item_name(self, position: Sequence[Any], written: Sequence[Any]) -> str:
+        names = self._result.names
+        parts = written if names is None else [names[position[0]], *position[1:]]
+        return f"{self.name}[{', '.join(map(str, parts))}]"
 
-    def __radd__(self, other: Any) -> Marginal:
-        return self._combined(1.0, other, 1.0, f"{_name(other)} + {self.name}")
+    def _made(
+        self,
+        terms: list[Term],
+        shape: tuple[int, ...],
+        name: str,
+        names: tuple[Any, ...] | None,
+        labels: tuple[Any, ...] | None = None,
+    ) -> Marginal:
+        """Another marginal of the same posterior."""
+        plain = [term for term in terms if isinstance(term, Affine)]
+        kept = plain if len(plain) == len(terms) else []
+        result = Result(shape, [t.form for t in kept], [t.bounds for t in kept], labels, names)
+        made = Marginal(self._inferred, result, name, self._options)
+        made._formulas = None if kept is plain else terms
+        return made
 
-    def __sub__(self, other: Any) -> Marginal:
-        return self._combined(1.0, other, -1.0, f"{self.name} - {_operand(other)}")
-
-    def __rsub__(self, other: Any) -> Marginal:
-        return self._combined(-1.0, other, 1.0, f"{_name(other)} - {_operand(self)}")
-
-    def __neg__(self) -> Marginal:
-        return self._combined(-1.0, 0.0, 1.0, f"-{_operand(self)}")
-
-    def __mul__(self, factor: Any) -> Marginal:
-        return self._combined(_number(factor), 0.0, 1.0, f"{_name(factor)} * {_operand(self)}")
-
-    __rmul__ = __mul__
-
-    def __truediv__(self, divisor: Any) -> Marginal:
-        if not np.all(_number(divisor)):
-            raise ZeroDivisionError("a marginal is divided by zero")
-        return self._combined(
-            1 / _number(divisor), 0.0, 1.0, f"{_operand(self)} / {_name(divisor)}"
-        )
-
-    def _combined(self, factor: Any, other: Any, sign: float, name: str) -> Marginal:
-        """`factor * self + sign * other`."""
-        self._check_numeric()
-        if isinstance(other, Marginal):
-            other._check_numeric()
-            if other._inferred is not self._inferred:
+    def _operand(self, value: Any) -> Array:
+        """A marginal or some numbers, as an array of terms."""
+        if isinstance(value, Marginal):
+            value._check_numeric()
+            if value._inferred is not self._inferred:
                 raise ValueError(
                     "these marginals come from different posteriors, so their dependence is "
                     "unknown; pass both to one model, which takes them as independent"
                 )
-            right = other._result
+            return _array(value._terms, value.shape)
+        numbers = np.asarray(REAL.checked("a number combined with a marginal", value), float)
+        return _array(list(map(formulas.constant, numbers.ravel().tolist())), numbers.shape)
+
+    def _applied(self, ufunc: np.ufunc, operands: tuple[Any, ...]) -> Marginal:
+        arrays = list(map(self._operand, operands))
+        if ufunc is np.matmul:
+            left, right = arrays
+            shape = np.matmul(np.zeros(left.shape), np.zeros(right.shape)).shape
+            left, right = np.atleast_2d(left), right if right.ndim > 1 else right[:, None]
+            products = _each(np.multiply, left[..., None], right[..., None, :, :])
+            terms, names = _folded(np.add, products, -2).reshape(shape), None
+        elif ufunc.signature is None:
+            terms = _each(ufunc, *arrays)
+            names = _common_names(operands, terms.shape)
         else:
-            values = np.asarray(_number(other))
-            forms = [Form({}, value) for value in values.ravel().tolist()]
-            right = Result(values.shape, forms, [(form.const, form.const) for form in forms])
-        left = self._result
-        places = [np.arange(len(side.forms)).reshape(side.shape) for side in (left, right)]
-        forms, bounds, together = [], [], np.broadcast(*places, factor)
-        for i, j, scale in together:
-            scale = float(scale)
-            own = left.forms[i].scaled(scale) if scale else Form({})
-            forms.append(own.plus(right.forms[j], sign))
-            first = sorted(end * scale for end in left.bounds[i]) if scale else [0.0, 0.0]
-            second = sorted(end * sign for end in right.bounds[j])
-            bounds.append((first[0] + second[0], first[1] + second[1]))
-        return Marginal(self._inferred, Result(together.shape, forms, bounds), name, self._bounded)
+            raise TypeError(f"marginals do not take `{ufunc.__name__}`; use it in the model")
+        return self._made(list(terms.flat), terms.shape, name_of(ufunc, operands), names)
+
+    def _reduced(self, ufunc: np.ufunc, axis: Any) -> Marginal:
+        terms = self._operand(self)
+        np.zeros(self.shape).max(axis)  # NumPy's own errors, for a wrong axis or an empty one.
+        axes = np.arange(terms.ndim)[slice(None) if axis is None else np.atleast_1d(axis)]
+        for own in sorted(axes, reverse=True):
+            terms = _folded(ufunc, terms, int(own))
+        names = None if 0 in axes else self._result.names
+        return self._made(
+            list(terms.flat), terms.shape, f"{ufunc.__name__}.reduce({self.name})", names
+        )
 
     def __repr__(self) -> str:
         from soga.display.text import marginal_text
@@ -201,27 +240,52 @@ class Marginal(Prior):
 
     @property
     def _smooth(self) -> bool:
-        return self._bounded and not self._inferred.exact
+        return self._options.order == "auto" and not self._inferred.exact
 
     @property
     def _bounds(self) -> list[Bounds]:
         """At an integer order, a mixture is shown as the paper's semantics leaves it."""
-        return self._result.bounds if self._smooth else [UNBOUNDED] * len(self._result.forms)
+        folds = self._options.order == "auto"
+        return [s.bounds if folds and not s.inferred.exact else UNBOUNDED for s in self._solved]
+
+    @cached_property
+    def _labels(self) -> Labels | None:
+        return None if self._result.names is None else Labels(self._result.names)
+
+    @cached_property
+    def _places(self) -> Array:
+        return np.arange(math.prod(self.shape)).reshape(self.shape)
+
+    @cached_property
+    def _terms(self) -> list[Term]:
+        return self._formulas or list(map(Affine, self._result.forms, self._result.bounds))
+
+    @cached_property
+    def _solved(self) -> list[formulas.Solved]:
+        return [formulas.solved(self._inferred, term, self._options) for term in self._terms]
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
         self._check_numeric()
-        return joint.moments(self._inferred, self._result.forms)
+        if self._formulas is None:
+            means, variances = joint.moments(self._inferred, self._result.forms)
+        else:
+            means, variances = np.hstack(
+                [joint.moments(s.inferred, [s.form]) for s in self._solved]
+            )
+        if self._formulas is not None or self._smooth:
+            means = np.clip(means, *np.reshape(self._bounds, (-1, 2)).T)
+        return means, variances
 
     @cached_property
     def _mixtures(self) -> list[tuple[Array, Array, Array]]:
-        blocks = [joint.mixture(self._inferred, [form]) for form in self._result.forms]
+        blocks = [joint.mixture(item.inferred, [item.form]) for item in self._solved]
         return [(np.exp(b.log_weights), b.means[:, 0], norms(b.factors[:, 0])) for b in blocks]
 
     @cached_property
     def _univariates(self) -> list[Univariate]:
-        pairs = zip(self._result.forms, self._bounds, strict=True)
-        return [joint.univariate(self._inferred, form, bounds) for form, bounds in pairs]
+        pairs = zip(self._solved, self._bounds, strict=True)
+        return [joint.univariate(item.inferred, item.form, bounds) for item, bounds in pairs]
 
     def _check_numeric(self) -> None:
         if self._result.labels is not None:
@@ -239,11 +303,9 @@ class Marginal(Prior):
         x = to_numbers(x, "the argument")
         if np.isnan(x).any():
             raise ValueError("a distribution cannot be evaluated at NaN")
-        places, x = np.broadcast_arrays(np.arange(len(self._result.forms)).reshape(self.shape), x)
+        places, x = np.broadcast_arrays(self._places, x)
         values = np.empty(x.shape)
-        order = np.argsort(places, axis=None, kind="stable").reshape(
-            len(self._result.forms) or 1, -1
-        )
+        order = np.argsort(places, axis=None, kind="stable").reshape(self._places.size or 1, -1)
         for own, univariate in zip(order, self._univariates, strict=False):
             values.flat[own] = getattr(univariate, method)(x.flat[own])
         return values if values.ndim else float(values)
@@ -255,12 +317,6 @@ class Marginal(Prior):
             return labels[np.rint(values).astype(int)]
         return values if values.ndim else float(values)
 
-    def _finished(self, draws: Array) -> Array:
-        """Draws `(n, size)` of the forms, as values of this result."""
-        for place, bounds in enumerate(self._bounds):
-            draws[:, place] = folded(draws[:, place], bounds)
-        return np.asarray(self._decoded(draws.reshape(len(draws), *self.shape)))
-
 
 def _probabilities(name: str, values: Any) -> Array:
     numbers = to_numbers(values, name)
@@ -269,29 +325,48 @@ def _probabilities(name: str, values: Any) -> Array:
     return numbers
 
 
-def _number(value: Any) -> Any:
-    if isinstance(value, Marginal):
-        raise TypeError("marginals only add, subtract and scale; return their product from a model")
-    return REAL.checked("a number combined with a marginal", value)
+def _array(terms: list[Term], shape: tuple[int, ...]) -> Array:
+    return np.fromiter(terms, object, len(terms)).reshape(shape)
 
 
-def _name(value: Any) -> str:
-    return (
-        value.name if isinstance(value, Marginal) else "array" if np.ndim(value) else f"{value:g}"
-    )
+def _each(ufunc: np.ufunc, *arrays: Array) -> Array:
+    """A ufunc of broadcast arrays of terms."""
+    apply = partial(formulas.applied, ufunc, formulas.callers_site())
+    wide = np.broadcast_arrays(*arrays)
+    return _array(list(map(apply, *[array.flat for array in wide])), wide[0].shape)
 
 
-def _operand(value: Any) -> str:
-    return f"({_name(value)})" if " " in _name(value) else _name(value)
+def _folded(ufunc: np.ufunc, terms: Array, axis: int) -> Array:
+    """`ufunc.reduce` of an array of terms."""
+    terms = np.moveaxis(terms, axis, 0)
+    result = terms[0, ...]
+    for place in range(1, len(terms)):
+        result = _each(ufunc, result, terms[place, ...])
+    return result
+
+
+def _common_names(operands: tuple[Any, ...], shape: tuple[int, ...]) -> tuple[Any, ...] | None:
+    """The labels of an elementwise result: those of the operands that span its first axis."""
+    found = {
+        own._result.names
+        for own in operands
+        if isinstance(own, Marginal) and (len(own.shape), own.shape[:1]) == (len(shape), shape[:1])
+    } - {None}
+    if len(found) > 1:
+        raise ValueError(
+            "these marginals have different labels, which would be paired by position; "
+            "look both up by one list of labels"
+        )
+    return found.pop() if found else None
 
 
 def sample_together(marginals: list[Marginal], n: int, seed: Any) -> list[Array]:
     """Joint draws of marginals of one posterior."""
-    forms = [form for marginal in marginals for form in marginal._result.forms]
-    draws = joint.sample(marginals[0]._inferred, forms, n, seed)
-    ends = np.cumsum([len(marginal._result.forms) for marginal in marginals])
+    terms = [term for marginal in marginals for term in marginal._terms]
+    draws = formulas.sampled(marginals[0]._inferred, terms, n, seed, marginals[0]._smooth)
+    ends = np.cumsum([len(marginal._terms) for marginal in marginals])
     return [
-        m._finished(part)
+        np.asarray(m._decoded(part.reshape(len(part), *m.shape)))
         for m, part in zip(marginals, np.split(draws, ends[:-1], axis=1), strict=True)
     ]
 

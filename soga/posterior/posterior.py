@@ -13,6 +13,7 @@ from soga.graph.forms import Array, Form
 from soga.graph.nodes import Inferred
 from soga.inference.solution import Answer
 from soga.mixtures import modes
+from soga.mixtures.part import check_cells
 from soga.options import DEFAULT_COMPONENTS, Options
 from soga.posterior import joint
 from soga.posterior.marginal import Marginal, sample_together
@@ -40,7 +41,7 @@ class Posterior:
         self._inferred = Inferred(solution.parts, not solution.notes, error)
         self._options, self._checked = options, solution.checked
         self._marginals = {
-            name: Marginal(self._inferred, result, name, bounded=by_default)
+            name: Marginal(self._inferred, result, name, options)
             for name, result in answer.results.items()
         }
         self.log_evidence = solution.log_evidence
@@ -96,6 +97,15 @@ class Posterior:
         """The covariance of the numeric results, in the order of `names`, arrays flattened."""
         return joint.covariance(self._inferred, _forms(self._numeric))
 
+    def corr(self) -> Array:
+        """The correlations that go with `cov`. A constant is correlated with nothing else."""
+        covariance = self.cov()
+        deviations = np.sqrt(np.diag(covariance))
+        deviations[deviations == 0] = np.inf
+        correlation = np.clip(covariance / deviations / deviations[:, None], -1.0, 1.0)
+        np.fill_diagonal(correlation, 1.0)
+        return np.asarray(correlation)
+
     def map(self, method: Literal["mode", "heaviest"] = "mode") -> dict[str, Any]:
         """The joint mode; or, as in the paper, the mean of the heaviest component."""
         if method not in ("mode", "heaviest"):
@@ -139,7 +149,10 @@ class Posterior:
 
         The columns are those of `cov`.
         """
+        size, what = len(_forms(self._numeric)), "the covariances of this mixture"
+        check_cells(size**2, what)
         block = self._joint
+        check_cells(len(block) * size**2, what)
         return (
             np.exp(block.log_weights),
             block.means.copy(),

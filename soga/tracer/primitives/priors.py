@@ -2,16 +2,41 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from soga.graph.forms import Form, Region
+from soga.distributions.labels import Labels
+from soga.errors import Site
+from soga.graph.forms import Bounds, Form, Region
 from soga.graph.nodes import NO_OUTPUT, Given, Inferred, Kind, Prior
 from soga.mixtures.part import Part
 from soga.tracer.builder import Builder
 from soga.tracer.values.arrays import RandomArray
-from soga.tracer.values.symbolic import Choice, scalar
+from soga.tracer.values.choices import as_model_error
+from soga.tracer.values.symbolic import Choice, active, scalar
+
+
+class Affine(NamedTuple):
+    """A form over the variables of a posterior."""
+
+    form: Form
+    bounds: Bounds
+
+
+@dataclass(eq=False)
+class Formula:
+    """A ufunc of single numbers of a posterior, written at `site`."""
+
+    function: Any
+    operands: tuple[Term, ...]
+    site: Site
+    solved: Any = None
+    """Its distribution, once that has been asked for."""
+
+
+Term: TypeAlias = Affine | Formula
 
 
 class Priors:
@@ -21,6 +46,7 @@ class Priors:
         self.builder = builder
         self._variables: dict[int, tuple[Part, dict[int, Form]]] = {}
         self._values: dict[int, tuple[Prior, Any]] = {}
+        self._formulas: dict[Formula, Any] = {}
 
     def value(self, prior: Prior) -> Any:
         if id(prior) not in self._values:
@@ -33,23 +59,39 @@ class Priors:
         return next((prior for prior, made in self._values.values() if made is value), value)
 
     def _converted(self, prior: Prior) -> Any:
-        result, items = prior._result, []
-        for form, bounds in zip(result.forms, result.bounds, strict=True):
-            renamed = Form({}, form.const)
-            for variable, coefficient in form.terms.items():
-                renamed = renamed.plus(self._variable(prior._inferred, variable), coefficient)
-            self.builder.learn(renamed, Region(*bounds, True, True), self.builder.root)
-            items.append(Choice(renamed, result.labels) if result.labels else scalar(renamed))
+        result = prior._result
+        terms = prior._formulas or map(Affine, result.forms, result.bounds)
+        items = [self._term(prior._inferred, term, result.labels) for term in terms]
         if not result.shape:
             return items[0]
-        array = np.empty(len(items), object)
-        array[:] = items
-        return RandomArray(array.reshape(result.shape))
+        array = np.fromiter(items, object, len(items))
+        labels = None if result.names is None else Labels(result.names)
+        return RandomArray(array.reshape(result.shape)).relabelled(labels)
+
+    def _term(self, inferred: Inferred, term: Term, labels: tuple[Any, ...] | None = None) -> Any:
+        b = self.builder
+        if isinstance(term, Formula):
+            if term not in self._formulas:
+                with b.at(b.root, term.site):
+                    operands = [self._term(inferred, operand) for operand in term.operands]
+                    self._formulas[term] = self._computed(term, operands)
+            return self._formulas[term]
+        renamed = Form({}, term.form.const)
+        for variable, coefficient in term.form.terms.items():
+            renamed = renamed.plus(self._variable(inferred, variable), coefficient)
+        b.learn(renamed, Region(*term.bounds, True, True), b.root)
+        return Choice(renamed, labels) if labels else scalar(renamed)
+
+    def _computed(self, formula: Formula, operands: list[Any]) -> Any:
+        try:
+            return active().operate(formula.function, *operands)
+        except Exception as error:
+            raise as_model_error(error).at(formula.site) from None
 
     def _variable(self, inferred: Inferred, variable: int) -> Form:
         b, part = self.builder, inferred.parts[variable]
         if id(part) not in self._variables:
-            sources, outs = tuple(part.variables), []
+            sources, outs = tuple(v for v in part.variables if v in inferred.parts), []
             for source in sources:
                 points, has_density = part.points(source)
                 if has_density:

@@ -16,6 +16,7 @@ from soga.tracer.builder import ONE, Path
 from soga.tracer.python.heap import Scope, Snapshot, attributes, read, write
 from soga.tracer.values import arithmetic, choices, conditions
 from soga.tracer.values.arrays import RandomArray, objects, wrapped
+from soga.tracer.values.methods import like_either
 from soga.tracer.values.symbolic import ABSENT, NUMERIC, Condition, Maybe, UnjoinableError
 
 if TYPE_CHECKING:
@@ -91,7 +92,8 @@ class Join:
         if isinstance(waiting, _ARRAYS) and isinstance(current, _ARRAYS):
             if waiting.shape == current.shape:
                 items = self._array(objects(waiting), objects(current))
-                return self._copied(wrapped(self.heap.born(items)), waiting, current)
+                joined = like_either(wrapped(self.heap.born(items)), waiting, current)
+                return self._copied(joined, waiting, current)
         elif type(waiting) is type(current):
             if isinstance(waiting, tuple) and len(waiting) == len(current):
                 return getattr(waiting, "_make", tuple)(map(self.value, waiting, current))
