@@ -42,7 +42,7 @@ def test_a_smoother_with_gaps_equals_the_dense_joint():
     mean, covariance = gain @ y[seen], prior - gain @ prior[seen]
     solution, forms = solved(models.smoother, y)
     part, states = part_of(solution), forms["states"]
-    assert solution.exact
+    assert not solution.notes
     assert solution.log_evidence == exactly(stats.multivariate_normal(cov=total).logpdf(y[seen]))
     assert np.array(part.moments(states)) == exactly(np.array([mean, np.diag(covariance)]))
     assert part.covariance(states) == exactly(covariance)
@@ -193,8 +193,8 @@ def errors_of(readings, drift):
     solution, forms = solved(robust, readings, drift)
     mean, deviation, log = on_a_grid(readings, drift)
     found, variance = moments_of(solution.parts, forms["x"][0])
-    assert not solution.exact
-    assert [site.source[:7] for site in solution.sites] == ["observe"]
+    assert solution.error > 0
+    assert [note.site.source[:7] for note in solution.notes] == ["observe"]
     assert len(part_of(solution).log_weights) <= 32
     error = max(abs(found - mean), abs(variance**0.5 - deviation)) / deviation
     return error, abs(solution.log_evidence - log), solution.error

@@ -285,23 +285,6 @@ def test_a_generalised_linear_loop_becomes_one_likelihood(family):
     assert assert_same(regression, *args)[0]
 
 
-def test_rows_with_their_own_branches_stay_a_plate():
-    @soga.model
-    def mixture(y):
-        share, mu = beta(2, 2), gauss(0, 1, size=2)
-        for seen in y:
-            k = 0 if bernoulli(share) else 1
-            observe(gauss(mu[k], 1) == seen)
-        return mu
-
-    graph = traced(mixture, DATUM[0])
-    (plate,) = loops_of(expanded(graph, plates=True))
-    assert (plate.turns, plate.outs) == (200, ())
-    assert [column.tolist() for column in plate.columns.values()] == [DATUM[0].tolist()]
-    assert len(plate.inputs()) == 3
-    assert not loops_of(expanded(graph))
-
-
 def test_a_recursion_that_is_not_linear_is_kept():
     @soga.model
     def volatility(y):

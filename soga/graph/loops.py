@@ -24,16 +24,13 @@ from soga.graph.nodes import (
     Multiple,
     Node,
     Observe,
-    Select,
     Test,
     Weigh,
 )
 from soga.graph.stacking import as_rows
 
 _FEW_TURNS = 8
-"""Fewer turns than this are not worth an array or a plate."""
-_MAX_ARMS = 64
-"""A plate would compute every arm of a larger look-up in every turn, so it is expanded."""
+"""Fewer turns than this are not worth an array."""
 
 
 class Case(NamedTuple):
@@ -67,9 +64,6 @@ class Loop(Multiple):
     `outs` has the collected variables, and the `variables` of each case, which keep the values of
     that case's last turn. Bodies name outside variables directly, so substituting in `forms`
     does not reach them: expand a graph before rewriting it.
-
-    A *plate* is a loop of independent rows: it has one case, no state and no `outs`, and its
-    `body`, `columns` and `turns` say all there is to say.
     """
 
     turns: int
@@ -78,18 +72,6 @@ class Loop(Multiple):
     @property
     def initial(self) -> tuple[Form, ...]:
         return self.forms[: len(self.cases[0].state)]
-
-    @property
-    def body(self) -> list[Node]:
-        """The nodes of one turn of a plate."""
-        (case,) = self.cases
-        return case.body
-
-    @property
-    def columns(self) -> dict[int, Array]:
-        """For each variable of a plate that stands for data, its value in each turn."""
-        (case,) = self.cases
-        return case.columns
 
 
 def _reads(case: Case) -> list[int]:
@@ -197,19 +179,17 @@ def _hoisted(case: Case, before: list[Node]) -> Case:
 
 def expanded(
     graph: Graph,
-    plates: bool = False,
     *,
     max_nodes: int | None = None,
     advance: Callable[[int, int], None] = lambda done, total: None,
 ) -> Graph:
     """The graph with each loop as ordinary nodes, and its data as constants and coefficients.
 
-    Independent turns that only observe draws become array-valued nodes. With `plates`, other
-    independent turns stay as plates.
+    Independent turns that only observe draws become array-valued nodes.
     """
     if not any(type(node) is Loop for node in graph.nodes):
         return graph
-    folder = _expanded(trimmed(graph), plates, max_nodes, advance, None)
+    folder = _expanded(trimmed(graph), max_nodes, advance, None)
     return with_substituted_results(folder.graph, folder.nodes, folder.values)
 
 
@@ -217,7 +197,7 @@ def around(graph: Graph, loop: Loop) -> Graph:
     """A trimmed graph with every loop but one expanded, and the same variables in its results."""
     if not any(type(node) is Loop and node is not loop for node in graph.nodes):
         return graph
-    folder = _expanded(graph, False, None, lambda done, total: None, loop)
+    folder = _expanded(graph, None, lambda done, total: None, loop)
     for variable in sorted(graph.returned() & folder.values.keys()):
         folder.nodes.append(Assign(loop.site, None, variable, (folder.values[variable],)))
     return folder.graph
@@ -225,7 +205,6 @@ def around(graph: Graph, loop: Loop) -> Graph:
 
 def _expanded(
     graph: Graph,
-    plates: bool,
     max_nodes: int | None,
     advance: Callable[[int, int], None],
     but: Loop | None,
@@ -242,7 +221,7 @@ def _expanded(
             result.nodes.append(new_loop(node.site, initial, node.turns, cases, node.outs))
             continue
         if not initial:
-            cases = [_stacked(result, node, case, plates) for case in cases]
+            cases = [_stacked(result, node, case) for case in cases]
         size = len(result.nodes) + sum(len(case.turns) * _weight(case) for case in cases)
         if max_nodes is not None and size > max_nodes:
             advice = "Observe whole arrays at once, or use fewer data."
@@ -270,20 +249,16 @@ def _part(case: Case, turns: slice) -> Case:
     return case._replace(turns=case.turns[turns], columns=columns)
 
 
-def _stacked(graph: Graph, loop: Loop, case: Case, plates: bool) -> Case:
-    """Add independent turns to a graph as arrays or a plate. Gives the turns that are left."""
+def _stacked(graph: Graph, loop: Loop, case: Case) -> Case:
+    """Add independent turns to a graph as arrays. Gives the turns that are left."""
     if case.collected or len(case.turns) < _FEW_TURNS:
         return case
     count = len(case.turns) - (not set(case.variables).isdisjoint(loop.outs))
     most = _part(case, slice(count))._replace(body=ancestors(case.body, (), ROOTS))
     rows = as_rows(graph, most.body, most.columns, most.variables, count)
-    if rows is not None:
-        graph.nodes += rows
-    elif plates and all(type(n) is not Select or len(n.forms) <= _MAX_ARMS for n in most.body):
-        plate = most._replace(turns=np.arange(count))
-        graph.nodes.append(new_loop(loop.site, (), count, [plate], ()))
-    else:
+    if rows is None:
         return case
+    graph.nodes += rows
     return _part(case, slice(count, None))
 
 

@@ -56,6 +56,8 @@ _MANY_UNKNOWNS = 64
 """So does an observation of more variables than this."""
 _FEW_UNKNOWNS = 4
 """Quadrature over this many unknowns is so quick that no plan with fewer is looked for."""
+_LONG = 300
+"""The nodes of a long graph."""
 _MANY_ROWS = 200
 """From this many rows, a posterior is so nearly Gaussian that propagation is accurate and quicker."""
 _HANDICAPS = {"sites": 3.0, "grids": 3.5}
@@ -265,11 +267,18 @@ class Chooser:
         if _is_discrete(graph):
             yield first
             return
-        many_rows = _rows(first.roles.nodes) >= _MANY_ROWS
-        if first.score <= _FEW_UNKNOWNS and not (many_rows and first.roles.outer):
+        # Another look at a long graph costs as much as quadrature over a few more unknowns.
+        is_long, many_rows = len(graph.nodes) > _LONG, _rows(first.roles.nodes) >= _MANY_ROWS
+        if first.score <= _FEW_UNKNOWNS * (1 + is_long) and (
+            is_long or not many_rows or not first.score
+        ):
             yield plans.pop()
         plans += plan(windowed, Strategy(gaussians_first=True)) if first.roles.summed else []
-        plans += plan(graph, Strategy(sites=True), 1.5 if many_rows else _HANDICAPS["sites"])
+        for own in plan(graph, Strategy(sites=True)):
+            handicap = _HANDICAPS["sites"] + 2 * bool(own.score)
+            plans.append(
+                own._replace(score=own.score + (1.5 if many_rows and not own.score else handicap))
+            )
         plans.sort(key=lambda own: own.score)
         if (
             plans

@@ -11,7 +11,6 @@ from soga.distributions.families import Continuous
 from soga.errors import ModelError
 from soga.graph.dataflow import definitions
 from soga.graph.forms import Array, Form
-from soga.graph.loops import Loop
 from soga.graph.nodes import Assign, Graph, Kind, Node, Observe, Weigh, kind_of
 from soga.inference.budget import Budget
 from soga.inference.elimination.roles import Roles
@@ -58,8 +57,6 @@ def densities_differ(graph: Graph, nodes: list[Node]) -> bool:
     """Whether paths may differ in the number of densities that they use."""
     count, defined = Form({}), None
     for node in nodes:
-        if type(node) is Loop and densities_differ(graph, node.body):
-            return True
         if rows.is_measurement(node) and node.forms[1].terms:
             low = min(graph.bounds.get(v, (0.0,))[0] for v in node.forms[1].terms)
             if (

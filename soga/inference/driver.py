@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 from soga.errors import AccuracyWarning, Site, ZeroEvidenceError, over_limit, warn
+from soga.graph.loops import Loop
 from soga.graph.nodes import Abandon, Draw, Node, Observe, Weigh
 from soga.inference import answers
 from soga.inference.budget import Advance
@@ -51,7 +53,8 @@ class Unrolled(NamedTuple):
 def infer(request: Request, rewrites: frozenset[str] = pipeline.OPTIONAL) -> Posterior:
     options = request.options
     with roomy(options), Progress(options.progress, request.function.__name__) as progress:
-        found = unrolled(request, rewrites, progress.advance)
+        keeps = options.order == "auto" and "loops" in rewrites
+        found = unrolled(request, rewrites, progress.advance, partial(trace, keep_loops=keeps))
         return solved(found, options, rewrites, progress.advance)
 
 
@@ -59,6 +62,11 @@ def traced(request: Request, turns: int = FIRST_UNROLL, **details: bool) -> Trac
     """The graph as the tracer leaves it."""
     with roomy(request.options):
         return trace(request, turns, unwatched, **details)
+
+
+def _all_nodes(graph: Graph) -> Iterator[Node]:
+    for node in graph.nodes:
+        yield from [n for case in node.cases for n in case.body] if type(node) is Loop else [node]
 
 
 def _cuts_short(node: Node) -> bool:
@@ -76,10 +84,10 @@ def unrolled(
     turns = min(FIRST_UNROLL, options.max_unroll)
     while True:
         traced = tracing(request, turns, advance)
-        graph, looping = traced.graph, 1.0
-        site = next((node.site for node in graph.nodes if _cuts_short(node)), None)
+        site = next((node.site for node in _all_nodes(traced.graph) if _cuts_short(node)), None)
         if site is None:
             return Unrolled(traced, turns, None)
+        graph, looping = answers.without_loops(traced.graph, options, advance), 1.0
         try:
             answer, is_final = answers.trial(graph, Context(options, turns, advance), rewrites)
         except ZeroEvidenceError as error:

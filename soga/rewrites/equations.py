@@ -281,7 +281,8 @@ class _Solver:
             if n is not draw
         ]
         if (draw and draw.forms) or any(
-            type(n) not in (Assign, Product, Apply, Select, Test) or n.guard is not None for n in nodes
+            type(n) not in (Assign, Product, Apply, Select, Test) or n.guard is not None
+            for n in nodes
         ):
             return False
 

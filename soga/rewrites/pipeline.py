@@ -38,7 +38,18 @@ from soga.rewrites import (
 )
 
 OPTIONAL = frozenset(
-    {"linear", "inline", "reuse", "intervals", "rows", "conjugacy", "chain", "schedule", "windows"}
+    {
+        "linear",
+        "inline",
+        "reuse",
+        "intervals",
+        "rows",
+        "conjugacy",
+        "chain",
+        "schedule",
+        "windows",
+        "loops",
+    }
 )
 """The rewrites that tests can leave out. The others carry meaning: true densities, dead code."""
 
@@ -153,6 +164,17 @@ def with_density(graph: Graph) -> Graph | None:
         *_FUNCTIONS,
     ]
     return None if solved is None else _applied(solved, steps, OPTIONAL)
+
+
+def for_one_turn(graph: Graph) -> Graph:
+    """The body of a loop, with its observed draws as likelihoods. It returns what it is given."""
+    steps: list[Step] = [
+        ("", (Observe,), likelihoods.fused),
+        ("", (Draw,), likelihoods.fused_inequalities),
+        ("", (Test,), likelihoods.tests_as_draws),
+        *_FUNCTIONS,
+    ]
+    return _applied(graph, steps, OPTIONAL)
 
 
 def with_windows(graph: Graph, chosen: frozenset[str] = OPTIONAL) -> Graph:

@@ -91,9 +91,7 @@ class _Windows:
         ends: tuple[list[Expression], list[Expression]] = [], []
         for node, rest, slope in self.limits[variable]:
             start = argument(rest.scaled(-1 / slope))
-            guard = (
-                argument(node.guard) if guard_key(node) not in (None, guard_key(draw)) else None
-            )
+            guard = argument(node.guard) if guard_key(node) not in (None, guard_key(draw)) else None
             for own, end, limit in zip(
                 ends, node.region.mapped(1 / slope, 0.0), (-INF, INF), strict=False
             ):

@@ -37,6 +37,7 @@ class Layout:
     def __init__(self, graph: Graph, loop: Loop) -> None:
         place = graph.nodes.index(loop)
         before, self.after = graph.nodes[:place], graph.nodes[place + 1 :]
+        self.site = loop.site
         self.turns, self.returned = loop.turns, sorted(graph.returned())
         fixed = variables_of(loop.forms[len(loop.initial) :])
         shared = [Form({variable: 1.0}) for variable in fixed]

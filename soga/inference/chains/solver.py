@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from soga.errors import Site
 from soga.graph.folding import PURE, affine_value
 from soga.graph.forms import Array, Form
 from soga.graph.loops import Loop, around, trimmed
 from soga.graph.nodes import Assign, Factor, Graph, Select
+from soga.inference.budget import Advance
 from soga.inference.chains import discrete, gaussian
 from soga.inference.chains.branches import Branch, NotAChainError, branches, comparable, selected
 from soga.inference.chains.gaussian import Join, Steps, steps_of
 from soga.inference.chains.layout import Layout
 from soga.inference.chains.switching import Filter, Mixtures
 from soga.inference.chains.trajectories import DiscreteTrajectory, GaussianTrajectory, Places
+from soga.inference.solution import Solution, Trouble
+from soga.mixtures.dense import Dense
+from soga.mixtures.part import Part
 from soga.options import Options
-
-Advance = Callable[[int, int], None]
+from soga.reasons import Note, Reason
 
 _MAX_SIZE = 64
 """The most components of a Gaussian state."""
@@ -32,17 +33,6 @@ _COMPONENTS = 64
 """The size of a Gaussian-sum filter, unless `max_components` is lower."""
 _COPIES = 4
 """About how many arrays as large as its input a filter holds at once."""
-
-
-class Solution(NamedTuple):
-    parts: dict[int, Any]
-    """For each variable that the results read, the distribution that holds it."""
-    log_evidence: float
-    method: str
-    exact: bool = True
-    error: float = 0.0
-    sites: tuple[Site, ...] = ()
-    """The lines whose branches were merged."""
 
 
 def solve(graph: Graph, options: Options, advance: Advance) -> Solution | None:
@@ -63,7 +53,7 @@ def solve(graph: Graph, options: Options, advance: Advance) -> Solution | None:
             solution = _solved(Layout(graph, loop), options, advance)
     except (NotAChainError, np.linalg.LinAlgError):
         return None
-    return solution if np.isfinite([solution.log_evidence, solution.error]).all() else None
+    return solution if np.isfinite([solution.log_evidence or 0.0, solution.error]).all() else None
 
 
 def _solved(layout: Layout, options: Options, advance: Advance) -> Solution:
@@ -110,7 +100,9 @@ def _gaussian(layout: Layout, found: list[Branch], advance: Advance) -> Solution
         raise NotAChainError
     if len(layout.returned) <= _FEW_RESULTS:
         columns = {variable: place for place, variable in enumerate(layout.returned)}
-        part = Factor(columns, *part.mixture([Form({variable: 1.0}) for variable in columns]))
+        part = Dense(
+            Factor(columns, *part.mixture([Form({variable: 1.0}) for variable in columns]))
+        )
     return Solution(dict.fromkeys(layout.returned, part), log, "Kalman smoother")
 
 
@@ -188,12 +180,15 @@ def _switching(
     factors[:, layout.is_discrete] = 0.0
     results, rest = _finished(layout, last.log_weights[0], last.means[0], factors)
     sites = tuple(dict.fromkeys(site for own in stages for branch in own for site in branch.sites))
-    return Solution(results, log + more + rest, "Gaussian-sum filter", False, error, sites)
+    notes = [Note(site, Reason.MERGED) for site in sites or (layout.site,)]
+    return Solution(
+        results, log + more + rest, "Gaussian-sum filter", notes, error, False, Trouble.MERGING
+    )
 
 
 def _finished(
     layout: Layout, log_weights: Array, means: Array, factors: Array
-) -> tuple[dict[int, Any], float]:
+) -> tuple[dict[int, Part], float]:
     """The results, from a mixture over the last state, and the log weight of the nodes after."""
     wanted, found = [Form({variable: 1.0}) for variable in layout.returned], []
     noises = range(len(layout.times), len(layout.times) + factors.shape[2])
@@ -220,5 +215,5 @@ def _finished(
         raise NotAChainError
     total = float(np.logaddexp.reduce(logs))
     columns = {variable: place for place, variable in enumerate(layout.returned)}
-    part = Factor(columns, logs - total, means, factors[:, :, factors.any(axis=(0, 1))])
+    part = Dense(Factor(columns, logs - total, means, factors[:, :, factors.any(axis=(0, 1))]))
     return dict.fromkeys(columns, part), total

@@ -8,20 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from soga.errors import LimitError
 from soga.graph.forms import Array, Form
 from soga.inference.chains.gaussian import Join, applied, triangular
-
-MAX_CELLS = 2**26
-"""The most numbers in a joint mixture or a covariance matrix that is written out: 500 MB."""
-
-
-def check_cells(count: float, what: str) -> None:
-    if count > MAX_CELLS:
-        raise LimitError(
-            f"{what} would hold {count:,.0f} numbers (the limit is {MAX_CELLS:,})",
-            "Read the results one at a time, as `post[name]`, or draw them with `post.sample`.",
-        )
+from soga.mixtures.part import Part, check_cells
 
 
 class Terms(NamedTuple):
@@ -76,7 +65,7 @@ def _summed(owners: Array, keys: Array, values: Array) -> tuple[Array, Array, Ar
     return owners[starts], keys[starts], np.add.reduceat(values, starts)
 
 
-class GaussianTrajectory:
+class GaussianTrajectory(Part):
     """States that are sums of independent noises, a few for each join of a tree."""
 
     def __init__(self, variables: list[int], places: Places, joins: list[Join]) -> None:
@@ -158,7 +147,7 @@ class GaussianTrajectory:
         return draws
 
 
-class DiscreteTrajectory:
+class DiscreteTrajectory(Part):
     """A Markov chain. Component `i` is worth `tables[i, s]` in state `s`."""
 
     def __init__(

@@ -11,7 +11,6 @@ import numpy as np
 from soga.distributions.families import FLAT, GAUSS, Continuous, Discrete
 from soga.graph.dataflow import Partition, changed, definitions
 from soga.graph.forms import INF, UNBOUNDED, Form
-from soga.graph.loops import Loop
 from soga.graph.nodes import Assign, Draw, Graph, Kind, Node, Observe, Product, Select, Weigh
 from soga.rewrites import rows
 
@@ -64,8 +63,6 @@ def sources(graph: Graph, nodes: Iterable[Node]) -> list[int]:
         found.update({v: None for v in node.inputs() if kinds[v] is noise})
         if type(node) is Draw:
             found[node.out] = None
-        elif type(node) is Loop:
-            found.update(dict.fromkeys(sources(graph, node.body)))
     return list(found)
 
 
@@ -81,9 +78,8 @@ def _row_variables(node: Any, among: Any) -> list[frozenset[int]]:
     """For each row of an observation, which of some variables it reads."""
     from soga.graph.sparse import SparseForm
 
-    shared = [
-        v for f in (*node.forms, node.guard) if f and not f.is_array for v in f.terms if v in among
-    ]
+    forms = node.forms if node.guard is None else (*node.forms, node.guard)
+    shared = [v for f in forms if not f.is_array for v in f.terms if v in among]
     found: list[list[int]] = [list(shared) for _ in range(rows.row_count(node))]
     for form in node.forms:
         if form.is_array:
@@ -238,12 +234,7 @@ class _Analysis:
             if size:
                 self.linear_nodes.append(node)
                 self.sizes.update(dict.fromkeys(node.outputs(), min(size, 10**6)))
-        elif (
-            self.strategy.sites
-            and kind is not Draw
-            and kind is not Loop
-            and len(node.outputs()) < 2
-        ):
+        elif self.strategy.sites and kind is not Draw and len(node.outputs()) < 2:
             self._site(
                 node, [part for form in (*node.forms, *labels) if (part := self._part(form))]
             )
@@ -307,12 +298,11 @@ def _sites(nodes: list[Node], analysis: _Analysis) -> list[Site] | None:
 def assign(graph: Graph, nodes: list[Node], strategy: Strategy) -> Roles | None:
     """The roles of the draws behind some observations; `None` if a strategy does not apply."""
     draws = sources(graph, nodes)
-    inner = [n for node in nodes for n in (node.body if type(node) is Loop else (node,))]
-    discrete = {n.out for n in inner if type(n) is Draw and isinstance(n.family, Discrete)}
+    discrete = {n.out for n in nodes if type(n) is Draw and isinstance(n.family, Discrete)}
     summed = set(discrete) if strategy.sums else set()
     if strategy.grids:
         proper = set(draws) - discrete
-        proper -= {n.out for n in inner if type(n) is Draw and getattr(n.family, "improper", False)}
+        proper -= {n.out for n in nodes if type(n) is Draw and getattr(n.family, "improper", False)}
         if not (local := _local_draws(graph, nodes, proper, strategy.grids)):
             return None
         summed |= local

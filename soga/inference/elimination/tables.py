@@ -115,9 +115,9 @@ class _Graph:
 
 
 def eliminate(
-    stages: Stages, tables: list[Table], links: list[Link], first: int, spared: Collection[int]
+    stages: Stages, tables: list[Table], links: list[Link], spared: Collection[int]
 ) -> tuple[list[Table], list[Step]]:
-    """Sum out the axes from `first` on, but for `spared`. Gives the tables that are left."""
+    """Sum out all axes but `spared`. Gives the tables that are left."""
     graph, steps = _Graph(stages), []
     for link in links:
         graph.add(
@@ -125,7 +125,7 @@ def eliminate(
         )
     for table in tables:
         graph.add(table)
-    pending = {a: graph.priority(a) for a in graph.holders if a >= first and a not in spared}
+    pending = {a: graph.priority(a) for a in graph.holders if a not in spared}
     heap = [(priority, axis) for axis, priority in pending.items()]
     heapq.heapify(heap)
     while heap:

@@ -23,7 +23,6 @@ from soga.graph.forms import (
     affine,
     snapped,
 )
-from soga.graph.loops import Loop
 from soga.graph.nodes import Graph, Kind, Node, kind_of
 from soga.inference.elimination.tables import Link, Step, Table, eliminate
 from soga.inference.program import kernels, variates
@@ -68,12 +67,14 @@ class Compiler:
         self.tag: Any = None
         """Goes with the tables that are made, and with those that they are summed into."""
         self._row_axes: dict[int, int] = {}
-        self._in_plate = False
+        self.spared: set[int] = set()
+        """The axes that are not summed out."""
 
     def input(self, variable: int, rows: int | None = None) -> None:
         """Take a variable as given; with `rows`, one value for each row of the node that reads it."""
         if rows is not None:
             self._row_axes[variable] = self.stages.axis(rows)
+            self.spared.add(self._row_axes[variable])
         self.values[variable] = self.stages.input(
             () if rows is None else (self._row_axes[variable],)
         )
@@ -93,12 +94,11 @@ class Compiler:
     def together(self, axes: tuple[int, ...]) -> None:
         """Have some axes meet in one table, so that their joint distribution is kept."""
         if len(axes) > 1:
-            self._weigh(Cells(0.0, axes))
+            self.weigh(Cells(0.0, axes))
 
-    def sum_out(self, first_axis: int = 0) -> list[Step]:
-        """Eliminate the axes from this one on. `tables` is left with the rest."""
-        rows = set(self._row_axes.values())
-        self.tables, steps = eliminate(self.stages, self.tables, self.links, first_axis, rows)
+    def sum_out(self) -> list[Step]:
+        """Eliminate all axes but the spared. `tables` is left with those."""
+        self.tables, steps = eliminate(self.stages, self.tables, self.links, self.spared)
         self.links = []
         return steps
 
@@ -137,7 +137,7 @@ class Compiler:
 
     def _compact(self, cells: Cells) -> Cells:
         """A fixed table over several axes as one over a new axis, if it has few distinct values."""
-        if cells.terms or len(cells.axes) < 2 or self._in_plate:
+        if cells.terms or len(cells.axes) < 2 or not self.spared.isdisjoint(cells.axes):
             return cells
         shape = self.stages.shape(cells.axes)
         if len(shape) == 2 and shape[0] * shape[1] <= 16:
@@ -229,8 +229,6 @@ class Compiler:
             return self._observe(node)
         if kind is nodes.Draw:
             return self._draw(node)  # type: ignore[arg-type]
-        if isinstance(node, Loop):
-            return self._plate(node)
         values = [self.form(form) for form in node.forms]
         match node:
             case nodes.Assign():
@@ -279,11 +277,11 @@ class Compiler:
 
     def _constrain(self, distance: Cells) -> None:
         if distance.axes or not distance.terms or self.tag is not None:
-            self._weigh(self.stages.call(kernels.log_is_zero, distance))
+            self.weigh(self.stages.call(kernels.log_is_zero, distance))
         else:
             self.constraints.append(distance)
 
-    def _weigh(self, log_weight: Cells) -> None:
+    def weigh(self, log_weight: Cells) -> None:
         self.tables.append(Table(log_weight, self.tag))
 
     def _observe(self, node: Any) -> None:
@@ -326,28 +324,12 @@ class Compiler:
             log = log.times(Cells(node.counts, (axis,)) if axis >= 0 else Cells(node.counts[0]))
         if axis >= 0 and not given:
             log = self._summed(log, axis)
-        return self._weigh(self._guarded(node, log))
+        return self.weigh(self._guarded(node, log))
 
     def _summed(self, cells: Cells, axis: int) -> Cells:
         if axis not in cells.axes:
             return cells.scaled(self.stages.sizes[axis])
         return self.stages.reduce(kernels.total, cells, axis)
-
-    def _plate(self, loop: Loop) -> None:
-        """Independent turns: the body once, with an axis for the turns and its own draws summed."""
-        for variable in loop.inputs():
-            self.value(variable)
-        outer = self.tables, self.links
-        axis, self.tables, self.links, self._in_plate = self.stages.axis(loop.turns), [], [], True
-        self.values.update({v: Cells(column + 0.0, (axis,)) for v, column in loop.columns.items()})
-        count = len(self.constraints)
-        self.add(loop.body)
-        self.sum_out(axis + 1)
-        turns = [self._guarded(loop, self._summed(table.cells, axis)) for table in self.tables]
-        self.constraints[count:] = [self._guarded(loop, c) for c in self.constraints[count:]]
-        (self.tables, self.links), self._in_plate = outer, False
-        for log in turns:
-            self._weigh(log)
 
     # Draws
 
@@ -359,7 +341,7 @@ class Compiler:
         reach = 5.0 + resolution
         scores = np.linspace(-reach, reach, _FIRST_GRID * 2**resolution + 1)
         axes, logs = (self.stages.axis(len(scores)),), -0.5 * scores**2
-        self._weigh(Cells(logs - np.logaddexp.reduce(logs), axes))
+        self.weigh(Cells(logs - np.logaddexp.reduce(logs), axes))
         self.cuts[site] = True
         return Cells(scores, axes)
 
@@ -384,7 +366,7 @@ class Compiler:
                 value = call(quantile, score, *shapes)
                 if score.terms:
                     log = call(log_weight, score, *shapes)
-                    self._weigh(
+                    self.weigh(
                         self._guarded(node, call(kernels.possible, log) if log.axes else log)
                     )
             value = self._product(scale, value)
@@ -413,4 +395,4 @@ class Compiler:
         log = call(kernels.possible, call(kernels.likelihood(family), value, Cells(1.0), *shapes))
         if node.guard is not None:
             log = call(kernels.select, self.form(node.guard), call(kernels.log_is_zero, value), log)
-        self._weigh(log)
+        self.weigh(log)

@@ -62,7 +62,9 @@ class Nodes(NamedTuple):
 
     @property
     def error(self) -> float:
-        return np.inf if self.heavy else float(self.errors.worst.max(initial=self.evidence_error / 2))
+        return (
+            np.inf if self.heavy else float(self.errors.worst.max(initial=self.evidence_error / 2))
+        )
 
 
 def _weighed(
@@ -91,9 +93,9 @@ def _weighed(
     rows = np.vstack([results[integrand.watched], points[:watched_unknowns]])
     errors = check.errors(rows, weights, np.arange(len(integrand.watched)))
     log_integral = float(log_weights.max() - np.log(weights.max() * count))
-    return Nodes(points, weights, results, log_integral, errors, fit, check.evidence_error(weights)), values._replace(
-        log_weights=log_weights
-    )
+    return Nodes(
+        points, weights, results, log_integral, errors, fit, check.evidence_error(weights)
+    ), values._replace(log_weights=log_weights)
 
 
 def _rare_events(
