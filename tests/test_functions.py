@@ -208,6 +208,7 @@ def test_a_solution_is_smooth_in_its_parameters():
         "return stats.multivariate_normal([a, b], np.eye(2)).logpdf([1, 2])",
         "return interpolate.CubicSpline([0, 1, 2, 3], [0, a, b, 1])(x)",
         "return signal.lfilter([1], [1, -a], x)",
+        "return np.roots([1, 5, a]).max()",
         "return np.interp(x, [0, 3], [a, b])",
         "return np.modf(3 * a)[0] + math.isclose(a, b, abs_tol=0.2)",
         "return helper(a)",

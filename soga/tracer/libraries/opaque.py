@@ -82,6 +82,10 @@ def numpy(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> A
     direct = getattr(function, "__wrapped__", function)
     try:
         result = direct(*map(plain, args), **{name: plain(v) for name, v in kwargs.items()})
+    except choices.NotEnumerableError as error:
+        if _are_single(args) or tracer.builder.literal:
+            raise
+        return pointwise.instead_of(error, tracer, function, args, kwargs)
     except (TypeError, AttributeError) as error:
         if has_random(kwargs):
             return pointwise.instead_of(error, tracer, function, args, kwargs)
@@ -98,10 +102,13 @@ def by_outcome(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any])
             f"soga can call `{function.__name__}` only on random values with few outcomes",
             "Write it out with arithmetic, comparisons and loops.",
         )
-    single = all(isinstance(value, NUMERIC) or not has_random(value) for value in args)
-    if single and not isinstance(function, np.ufunc):
+    if _are_single(args) and not isinstance(function, np.ufunc):
         raise error  # `of_single_values` has a quicker way.
     return pointwise.instead_of(error, tracer, function, args, kwargs)
+
+
+def _are_single(args: Any) -> bool:
+    return all(isinstance(value, NUMERIC) or not has_random(value) for value in args)
 
 
 def of_single_values(tracer: Tracer, function: Any, args: Any, kwargs: Any, run: Any) -> Any:

@@ -223,8 +223,10 @@ def _first(results: Iterator[tuple[Any, int]]) -> tuple[Any, int]:
     for result, callbacks in results:
         if not isinstance(result, Exception):
             return result, callbacks
+        if isinstance(result, SogaError):
+            raise result
         errors.append(result)
-    raise errors[0] if isinstance(errors[0], SogaError) else as_model_error(errors[0])
+    raise as_model_error(errors[0])
 
 
 def _is_numeric(value: Any) -> bool:
