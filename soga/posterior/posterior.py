@@ -16,6 +16,7 @@ from soga.mixtures import modes
 from soga.mixtures.part import check_cells
 from soga.options import DEFAULT_COMPONENTS, Options
 from soga.posterior import joint
+from soga.posterior.calls import KeptCall
 from soga.posterior.marginal import Marginal, sample_together
 from soga.semantics.block import Block
 
@@ -39,6 +40,7 @@ class Posterior:
         solution, by_default = answer.solution, options.order == "auto"
         error = (float(solution.error) if by_default else None) if solution.notes else 0.0
         self._inferred = Inferred(solution.parts, not solution.notes, error)
+        self._answer, self._call = answer, KeptCall(None)
         self._options, self._checked = options, solution.checked
         self._marginals = {
             name: Marginal(self._inferred, result, name, options)
@@ -189,11 +191,16 @@ class Posterior:
 
         return exports.to_pandas(self, confidence)
 
-    def to_arviz(self, draws: int = 1000, chains: int = 4, seed: Any = 0) -> Any:
-        """Independent draws from the posterior, in ArviZ's own container."""
+    def to_arviz(
+        self, draws: int = 1000, chains: int = 4, seed: Any = 0, *, observations: bool = False
+    ) -> Any:
+        """Independent draws from the posterior, in ArviZ's own container.
+
+        `observations` adds `observed_data`, `log_likelihood` and `posterior_predictive`.
+        """
         from soga.posterior import exports
 
-        return exports.to_arviz(self, draws, chains, seed)
+        return exports.to_arviz(self, draws, chains, seed, observations)
 
     def __repr__(self) -> str:
         return str(self.summary())

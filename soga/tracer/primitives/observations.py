@@ -11,7 +11,7 @@ from scipy import special
 from soga.distributions.families import LOG_WEIGHT
 from soga.errors import ModelError, ZeroEvidenceError
 from soga.graph.forms import ABOVE_ZERO, AT_ZERO, ZERO, Call, Form, Region
-from soga.graph.nodes import Apply, Draw, Kind, Observe, Weigh
+from soga.graph.nodes import Apply, Draw, Kind, Observe, Reading, Weigh
 from soga.tracer.builder import ONE, Builder
 from soga.tracer.primitives.likelihoods import observe_draws
 from soga.tracer.values import conditions
@@ -51,12 +51,17 @@ def observe(tracer: Tracer, value: Any) -> None:
         value = value if value is MISSING else tracer.truth(value)
     if value is MISSING:
         tracer.skipped(1)
+        b.graph.readings.append(Reading(b.site, None, math.nan))
     elif type(value) is not Condition:
+        b.graph.readings.append(Reading(b.site, None, None))
         if not value:
             b.add(Observe, (ZERO, ZERO), ABOVE_ZERO)
     elif conditions.is_plain(value):
         if value.region.is_point:
+            nodes, count = b.graph.nodes, len(b.graph.nodes)
             _observe_equality(b, value.form, value.region)
+            if value.datum is not None and len(nodes) == count + 1:
+                b.graph.readings.append(Reading(b.site, nodes[-1], *value.datum))
         else:
             b.add(Observe, (value.form, ZERO), value.region)
         if len(value.form.terms) == 1 or not value.region.is_point:

@@ -37,6 +37,15 @@ def within(b: Builder, value: Any, region: Region) -> Any:
     return Condition(b.path, b.site, value, region)
 
 
+def compared(b: Builder, value: Scalar, number: float, region: Region, sign: float = 1.0) -> Any:
+    """Whether `sign * (value - number)` lies in a region."""
+    difference = Scalar(value.terms, value.const - number)
+    found = within(b, difference if sign > 0 else difference * -1, region)
+    if type(found) is Condition:
+        found.datum = number, sign
+    return found
+
+
 def from_indicator(b: Builder, indicator: Form) -> Any:
     """The truth value of a form that is worth 0 or 1."""
     if not indicator.terms:

@@ -136,8 +136,13 @@ def _on_numbers(tracer: Tracer, function: Any, values: tuple[Any, ...]) -> Any:
                 ):
                     keep = bool(other) == (function is np.equal)
                     return condition if keep else conditions.negation(condition)
-        difference = conditions.as_number(b, left) - conditions.as_number(b, right)
-        return conditions.within(b, difference, conditions.REGIONS[function])
+        left, right = conditions.as_number(b, left), conditions.as_number(b, right)
+        region = conditions.REGIONS[function]
+        if type(left) is Scalar and type(right) in (int, float):
+            return conditions.compared(b, left, float(right), region)
+        if type(right) is Scalar and type(left) in (int, float):
+            return conditions.compared(b, right, float(left), region, -1.0)
+        return conditions.within(b, left - right, region)
     if function in (np.logical_and, np.logical_or, np.logical_not, np.logical_xor):
         truths = [truth(tracer, value) for value in values]
         if function is np.logical_not:

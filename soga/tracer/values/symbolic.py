@@ -166,7 +166,7 @@ class Condition(Random):
     It is `form in region`; or all of `parts`; or the opposite of `negated`.
     """
 
-    __slots__ = ("form", "indicator", "negated", "parts", "path", "region", "site")
+    __slots__ = ("datum", "form", "indicator", "negated", "parts", "path", "region", "site")
 
     def __init__(self, path: Path, site: Site, form: Form, region: Region) -> None:
         self.path = path
@@ -176,6 +176,8 @@ class Condition(Random):
         self.parts: tuple[Condition, ...] = ()
         self.negated: Condition | None = None
         self.indicator: Form | None = None
+        self.datum: tuple[float, float] | None = None
+        """For a comparison with a number: it, and 1 if it stood on the right or else -1."""
 
 
 class Choice(Random):
