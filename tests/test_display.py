@@ -149,3 +149,41 @@ def test_without_the_extra_the_error_gives_the_install_line(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install matplotlib[\s\S]*soga\[plot\]"):
         program("return gauss(0, 1)").posterior().plot()
+
+
+def test_a_result_over_many_decades_gets_a_logarithmic_axis():
+    wide, narrow = (only(program(f"return lognormal(0, {s})").posterior()) for s in (4, 0.5))
+    ax = wide.plot()
+    x, height = ax.lines[0].get_data()
+    assert ax.get_xscale() == "log"
+    assert height == pytest.approx(stats.norm.pdf(np.log10(x), 0, 4 / np.log(10)), abs=0.005)
+    scales = [narrow.plot(), narrow.plot(log=True), wide.plot(log=False)]
+    assert [ax.get_xscale() for ax in scales] == ["linear", "log", "linear"]
+    with pytest.raises(ValueError, match="positive"):
+        (narrow - 1).plot(log=True)
+
+
+@pytest.mark.parametrize(("chance", "spread"), [(0.5, 1e4), (0.999, 1), (0.5, 1e-3)])
+def test_point_masses_and_a_density_are_both_tall(chance, spread):
+    body = f"return 0 if bernoulli({chance}) else gauss({5 * spread}, {spread})"
+    ax = only(program(body).posterior()).plot()
+    ax.figure.canvas.draw()
+    for line in ax.lines:
+        on_axes = (line.get_transform() - ax.transAxes).transform(line.get_xydata())
+        assert 0.8 < on_axes[:, 1].max() < 1
+    assert ax.get_xlim()[1] > 7 * spread
+    (right,) = ax.child_axes
+    assert right.get_ylim()[1] == pytest.approx(chance, rel=0.1)
+
+
+def test_any_name_shows_in_the_legend():
+    names = ["_hidden", "$a$ and $\\b", "plain"]
+    post = program("return {name: gauss(0, 1) for name in names}", names=names).posterior()
+    ax = post.plot(ax=plt.subplots()[1])
+    ax.figure.canvas.draw()
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == names
+
+
+def test_labels_name_the_ticks():
+    ax = only(program("return gauss(0, 1, labels=['u', '$v$'])").posterior()).plot()
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["u", "$v$"]

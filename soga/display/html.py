@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from soga.display import text
-from soga.display.outline import outline, span
+from soga.display.outline import outline, span, spans_decades
 
 if TYPE_CHECKING:
     from soga.posterior.marginal import Marginal
@@ -31,8 +31,11 @@ def source_html(source: str) -> str:
 
 
 def _picture(marginal: Marginal) -> str:
-    low, high = span(marginal)
-    x, density, points, masses = outline(marginal, (low, high), 70)
+    log = spans_decades(marginal) and not marginal.pmf(0)
+    low, high = span(marginal, log)
+    x, density, points, masses = outline(marginal, (low, high), 70, log)
+    if log:
+        low, high, x, points = np.log(low), np.log(high), np.log(x), np.log(points)
     scale, base, parts = _WIDTH / (high - low), _HEIGHT - 1, []
     if density.any():
         heights = base - density / density.max() * (_HEIGHT - 4) * max(1 - masses.sum(), 0.3)
@@ -47,6 +50,8 @@ def _picture(marginal: Marginal) -> str:
         stems = zip((points[heaviest] - low) * scale, lengths, strict=True)
         path = "".join(f"M{place:.1f} {base}v{-length:.1f}" for place, length in stems)
         parts.append(f'<path d="{path}" stroke-width="{3 if len(points) < 20 else 1}"/>')
+    if log:
+        parts.append('<text y="9" font-size="9" stroke="none" fill="currentColor">log</text>')
     parts.append(f'<path d="M0 {base}H{_WIDTH}" stroke="currentColor" opacity="0.3"/>')
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{_WIDTH}" height="{_HEIGHT}" '

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soga.display import plots
+from soga.display import axes, plots
 from soga.display.outline import span
 from soga.display.text import shortened
 from soga.errors import SogaWarning
@@ -23,7 +23,7 @@ _EXACT, _APPROXIMATE = "C0", "C1"
 
 
 def strip(steps: Sequence[Step], names: Sequence[str], ax: Any) -> Any:
-    plots.pyplot()
+    axes.pyplot()
     left_out, steps = max(len(steps) - _MAX_ROWS, 0), steps[:_MAX_ROWS]
     with warnings.catch_warnings(action="ignore", category=SogaWarning):  # The notes tell instead.
         rows = [(step, step.posterior) for step in steps]
@@ -41,7 +41,7 @@ def strip(steps: Sequence[Step], names: Sequence[str], ax: Any) -> Any:
         raise ValueError("these steps have no single-valued variable to plot")
     if ax is None:
         size, ratios = (4 + 2.1 * len(names), 0.5 + 0.72 * len(rows)), [4] + [2.1] * len(names)
-        ax = plots.new_axes(len(rows), 1 + len(names), size, width_ratios=ratios)
+        ax = axes.new_axes(len(rows), 1 + len(names), size, width_ratios=ratios)
     spans = {name: np.array([span(row[name]) for row in found if name in row]) for name in names}
 
     previous: tuple[Step, Posterior] | None = None
@@ -78,6 +78,7 @@ def strip(steps: Sequence[Step], names: Sequence[str], ax: Any) -> Any:
                 plots.draw(
                     cell, post[name], ends, few, _EXACT if post.exact else _APPROXIMATE, None
                 )
+                axes.balance(cell)
             cell.set(xlim=ends, yticks=[])
             cell.set_ylim(bottom=0)
             cell.spines[["top", "right", "left"]].set_visible(False)
