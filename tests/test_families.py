@@ -273,6 +273,7 @@ def test_a_large_factor_is_one_node():
         ("factor(np.inf)", "log_weight .* inf"),
         ("factor(bernoulli(0.5) + np.array([0, np.nan]))", "log_weight .* nan"),
         ("factor(stats.t.logpdf(1, 3, scale=gauss(0, 1)))", "scale must be positive"),
+        ("factor(special.ellipk(gauss(1, 1) + np.linspace(0, 0.1, 40)) / 99)", "ellipk"),
         ("factor('1')", "log_weight must be numeric"),
     ],
 )

@@ -6,6 +6,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import special
 
 from soga.distributions import draws
 from soga.distributions.families import LOG_WEIGHT
@@ -15,7 +16,7 @@ from soga.graph.forms import ABOVE_ZERO, INF, ZERO, Argument, Call, Expression, 
 from soga.graph.nodes import Observe, Weigh
 from soga.tracer.builder import Builder
 from soga.tracer.python import control
-from soga.tracer.values import affine, arithmetic, broadcasting, conditions
+from soga.tracer.values import affine, arithmetic, conditions
 from soga.tracer.values.arrays import (
     Mapped,
     RandomArray,
@@ -29,6 +30,14 @@ from soga.tracer.values.symbolic import NUMERIC, Choice, Scalar, has_random, sca
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
+
+_TOTAL = {
+    *(*affine.LINEAR, np.square, np.absolute, np.maximum, np.minimum, np.logaddexp),
+    *(np.exp, np.exp2, np.expm1, np.sin, np.cos, np.arctan, np.sinh, np.cosh, np.tanh, np.arcsinh),
+    *(special.expit, special.log_expit, special.ndtr, special.log_ndtr, special.gammaln),
+    *(special.erf, special.erfc, special.i0, special.i0e),
+}
+"""The common functions that give a number for any numbers."""
 
 
 def argument(b: Builder, value: Any, forms: list[Form]) -> Expression:
@@ -152,5 +161,4 @@ def _is_total(recipe: Mapped) -> bool:
     if function in arithmetic.DOMAINS:
         region, (low, high) = arithmetic.DOMAINS[function].region, bounds_of(first)
         return region.low <= low and high <= region.high
-    plain = (*affine.LINEAR, np.logaddexp, np.absolute, np.maximum, np.minimum)
-    return function in plain or (not rest and broadcasting.is_smooth(function))
+    return function in _TOTAL
