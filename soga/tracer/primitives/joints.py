@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from soga.graph.forms import Array
+from soga.graph.nodes import Reading
 from soga.tracer.values.affine import are_scalars
 from soga.tracer.values.arrays import Mapped, RandomArray, Recipe, is_data, objects
 from soga.tracer.values.symbolic import Scalar, active
@@ -68,6 +69,8 @@ def observe_jointly(tracer: Tracer, comparison: Any) -> bool:
     filled = draws.weigh(data) if data.size else None
     if filled is None:
         return False
+    # The nodes do not stand for one datum each, so an export must not read them that way.
+    tracer.builder.graph.readings.append(Reading(tracer.builder.site, None, None))
     tracer.skipped(int(np.isnan(constants(data)).sum()))
     draws.instead = lambda: filled().astype(object)
     return True
