@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import soga
-from tests.support import assert_near, exactly, only, program
+from tests.support import assert_near, cells, exactly, only, program
 
 
 @pytest.fixture(scope="module")
@@ -156,3 +156,18 @@ def test_whole_numbers_are_labels_and_loops_go_by_position():
     )
     assert [a[0].mean(), a[7].mean()] == exactly([5, 1])
     assert [(item.name[-3:], item.mean()) for item in a] == [("[7]", 1), ("[0]", 5)]
+
+
+def test_a_function_of_one_approximate_marginal_follows_its_quantiles():
+    body = (
+        "s = uniform(1, 2)\nm = gauss(0, 3)\nobserve(gauss(m, s, size=3) == [0, 1, 3])\nreturn m, s"
+    )
+    post, levels = program(body).posterior(), np.array([0.025, 0.5, 0.975])
+    s, m = np.meshgrid(cells(1, 2, 200), cells(-10, 10, 2000))
+    density = stats.norm.pdf(m, 0, 3) * np.prod([stats.norm.pdf(y, m, s) for y in (0, 1, 3)], 0)
+    for found, values in (
+        (np.exp(post["m"]), np.exp(m)),
+        (np.log(2 * post["s"] - 2), np.log(2 * s - 2)),
+    ):
+        reached = [density[values <= q].sum() / density.sum() for q in found.ppf(levels)]
+        assert special.ndtri(reached) == pytest.approx(special.ndtri(levels), abs=0.1)

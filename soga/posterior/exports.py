@@ -212,6 +212,8 @@ def _column_name(node: ast.expr) -> str | None:
     match node:
         case ast.Attribute(value=inner, attr="values" | "iloc" | "loc" | "T"):
             return _column_name(inner)
+        case ast.Call(ast.Attribute(value=inner, attr="to_numpy" | "reshape" | "ravel" | "astype")):
+            return _column_name(inner)
         case ast.Name(name) | ast.Attribute(attr=name):
             return name
         case ast.Subscript(slice=ast.Constant(str(name))):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from soga.errors import AccuracyWarning, Site, is_internal, warn
-from soga.graph.forms import UNBOUNDED, Array, Bounds, Form, variables_of
+from soga.graph.forms import UNBOUNDED, Array, Bounds, Form
 from soga.graph.nodes import Factor, Graph, Inferred, Prior, Result
 from soga.inference import answers
 from soga.inference.environment import roomy
@@ -22,6 +22,7 @@ from soga.mixtures.dense import Dense
 from soga.mixtures.univariate import folded
 from soga.options import Options
 from soga.posterior import joint
+from soga.posterior.margins import with_margins
 from soga.rewrites import gaussians, pipeline
 from soga.tracer.entry import trace
 from soga.tracer.primitives.priors import Affine, Formula, Term
@@ -153,9 +154,8 @@ class _Query(Prior):
     """Some terms, as the prior of a model that does nothing but return them."""
 
     def __init__(self, inferred: Inferred, terms: Sequence[Term]) -> None:
-        read = variables_of(leaf.form for leaf in _leaves(terms))
-        self._inferred = inferred._replace(parts={v: inferred.parts[v] for v in read})
-        self._result, self._formulas = Result((len(terms),), [], []), list(terms)
+        self._inferred, self._formulas = with_margins(inferred, terms, list(_leaves(terms)))
+        self._result = Result((len(terms),), [], [])
 
 
 def _returned(values: Any) -> Any:
