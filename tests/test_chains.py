@@ -195,7 +195,7 @@ def errors_of(readings, drift):
     found, variance = moments_of(solution.parts, forms["x"][0])
     assert solution.error > 0
     assert [note.site.source[:7] for note in solution.notes] == ["observe"]
-    assert len(part_of(solution).log_weights) <= 32
+    assert part_of(solution).size <= 32
     error = max(abs(found - mean), abs(variance**0.5 - deviation)) / deviation
     return error, abs(solution.log_evidence - log), solution.error
 

@@ -60,8 +60,9 @@ _LONG = 300
 """The nodes of a long graph."""
 _MANY_ROWS = 200
 """From this many rows, a posterior is so nearly Gaussian that propagation is accurate and quicker."""
-_HANDICAPS = {"sites": 3.0, "grids": 3.5}
+_HANDICAPS = {"sites": 3.0, "thin": 5.0, "grids": 3.5}
 """A plan that approximates as it eliminates must save more than this many unknowns."""
+_ROWS_PER_UNKNOWN = 7
 _NEARLY = 0.3
 """Quadrature that is this near has found the posterior, and the paper's pass would do no better."""
 
@@ -122,6 +123,7 @@ class Chooser:
 
     def solve(self, graph: Graph) -> Solution:
         """The posterior of a simplified graph."""
+        self.context.advance(0, len(graph.nodes))
         plain: list[Graph] = []
         solutions: list[Solution] = []
         for part in independent_parts(graph):
@@ -276,6 +278,8 @@ class Chooser:
         plans += plan(windowed, Strategy(gaussians_first=True)) if first.roles.summed else []
         for own in plan(graph, Strategy(sites=True)):
             handicap = _HANDICAPS["sites"] + 2 * bool(own.score)
+            if own.score and _is_thin(own):
+                handicap += _HANDICAPS["thin"]
             plans.append(
                 own._replace(score=own.score + (1.5 if many_rows and not own.score else handicap))
             )
@@ -295,6 +299,13 @@ class Chooser:
         yield from sorted(plans, key=lambda own: own.score)
         yield from plan(windowed, Strategy(sums=False, gaussians_first=True))
         yield from plan(windowed, Strategy(gaussians=False))
+
+
+def _is_thin(plan: Plan) -> bool:
+    """With few rows for each Gaussian unknown, propagation misjudges the scale that they share."""
+    count = sum([np.size(site.form.const) for site in plan.roles.sites])
+    unknowns = [v for v in roles.sources(plan.graph, plan.graph.nodes) if v in plan.roles.linear]
+    return count < _ROWS_PER_UNKNOWN * len(unknowns)
 
 
 def _is_exact(found: Solution) -> bool:

@@ -8,7 +8,9 @@ import numpy as np
 from scipy import special
 
 from soga.distributions.families import Continuous
+from soga.graph.forms import Array
 from soga.graph.nodes import Draw, Graph, Kind
+from soga.inference.quadrature import check
 from soga.inference.solution import Solution, Trouble
 from soga.mixtures.cloud import Cloud
 from soga.mixtures.part import pooled
@@ -17,6 +19,14 @@ from soga.reasons import Note, Reason
 _SCORES = np.linspace(-9, 9, 181)
 _WEIGHTS = special.softmax(-0.5 * _SCORES**2)
 """The trapezoid rule in normal scores, which converges geometrically for any smooth quantiles."""
+
+
+def _with_moments(values: Array, mean: float, variance: float) -> Array:
+    """Weights that are exact for a density with a kink too."""
+    scores = (values - mean) / np.sqrt(variance)
+    if not abs(_WEIGHTS @ scores**2 - 1) < 0.01:
+        return _WEIGHTS
+    return check.calibrated(_WEIGHTS, np.array([scores, scores**2]), np.array([0.0, 1.0]))
 
 
 def solve(graph: Graph) -> Solution | None:
@@ -38,11 +48,11 @@ def solve(graph: Graph) -> Solution | None:
         mean, variance = pooled(weights, far)
         edges = (weights * (far - mean) ** 2)[(np.abs(scores) > 27) | (np.abs(far) >= 1e99 * scale)]
         error = float(edges.sum() / variance) if np.isfinite(family.moments(*shapes)[1]) else np.inf
-    cloud = Cloud(
-        *((weights, far[None]) if heavy and error < 0.01 else (_WEIGHTS, values[None])),
-        {node.out: Kind.DENSITY},
-        rough=False,
-    )
+    if heavy and error < 0.01:
+        values = far
+    else:
+        weights = _WEIGHTS if heavy else _with_moments(values / scale, *family.moments(*shapes))
+    cloud = Cloud(weights, values[None], {node.out: Kind.DENSITY}, rough=False)
     low, high = family.support if family.base is None else np.clip(shapes[-2:], *family.support)
     cloud.bounds[node.out] = float(low * scale), float(high * scale)
     notes = [Note(node.site, Reason.DRAW, family.name)]

@@ -561,13 +561,16 @@ class Method:
         )
         scores = (cloud.values[varies] - means[varies, None]) / deviations[varies, None]
         targets = np.append(np.zeros(len(scores)), correlations[np.triu_indices(len(scores))])
+
+        def gap() -> float:
+            own_means, variances = pooled(cloud.weights, cloud.values)
+            return distance(np.array([own_means, variances**0.5]), np.array([means, deviations]))
+
+        self.error = max(self.error, gap())
         cloud.weights = check.calibrated(
             cloud.weights, check.quadratic_features(scores, True), targets
         )
-        own_means, own_variances = pooled(cloud.weights, cloud.values)
-        self.error += distance(
-            np.array([own_means, np.sqrt(own_variances)]), np.array([means, deviations])
-        )
+        self.error += gap()
         return cloud
 
     # What is said of it

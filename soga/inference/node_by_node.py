@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from soga.errors import LimitError
 from soga.graph.forms import Form
-from soga.graph.nodes import OBSERVATIONS, Assign, Graph, Linear, Node, Select
+from soga.graph.nodes import OBSERVATIONS, Assign, Graph, Linear, Node, Observe, Select
 from soga.inference.budget import Advance, Budget
 from soga.inference.solution import Solution, Trouble, distance
 from soga.mixtures.dense import Dense
@@ -79,13 +79,15 @@ class _ExactPass(Engine):
     """Stops as soon as it could no longer give the exact mean and covariance."""
 
     def approximated(self, block: Block, reason: Reason, detail: str = "") -> Block:
-        if reason not in _KEEP_MOMENTS:
+        if reason not in _KEEP_MOMENTS or block.roughness:
             raise _Inexact
         return super().approximated(block, reason, detail)
 
     def _applied(self, node: Node, block: Block, whole: Block) -> Block:
         if block.roughness and type(node) not in (Assign, Linear, Select):
             raise _Inexact
+        if type(node) is Observe and node.forms[0].is_array and not node.region.is_point:
+            raise _Inexact  # Each row would cut what the row before left inexact.
         return super()._applied(node, block, whole)
 
 

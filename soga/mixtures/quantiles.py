@@ -20,6 +20,8 @@ _EVENNESS = 0.5
 """Quasi-random points miss a cdf by at most about this share of what random ones would."""
 _FLOOR = 0.002
 """In normal scores: a smooth curve that is this close to the points is close enough."""
+_REACH = 2.5
+"""Along a whole curve, the largest miss is up to this many times the usual one."""
 _OUTERMOST = 7.5
 
 
@@ -70,9 +72,17 @@ def _smoothed(t: Array, z: Array, noise: Array) -> tuple[Array, Array]:
     slopes = (
         np.gradient(t, z) if len(t) < 30 else (np.interp(z + 0.3, z, t) - np.interp(z - 0.3, z, t))
     )
-    for degree in (1, 3, 5, 7, 9)[: len(t) // 20]:
-        curve = np.polynomial.Chebyshev.fit(z, t, degree, w=1 / (noise * slopes))(grid)
-        if (np.diff(curve) > 0).all() and (np.abs(_line(t, curve, grid) - z) < noise).all():
+    fits = []
+    basis = np.polynomial.chebyshev.chebvander(2 * (np.append(z, grid) - z[0]) / np.ptp(z) - 1, 9)
+    rows, weights = np.split(basis, [len(z)]), 1 / (noise * slopes)
+    for size in (2, 4, 6, 8, 10)[: len(t) // 20]:
+        terms = np.linalg.lstsq(rows[0][:, :size] * weights[:, None], t * weights, rcond=None)[0]
+        curve = rows[1][:, :size] @ terms
+        misses = np.abs(_line(t, curve, grid) - z) / noise
+        if (np.diff(curve) > 0).all() and misses.max() < _REACH:
+            fits.append((np.sqrt(misses**2 @ np.exp(-z * z)), curve))
+    for miss, curve in fits:
+        if miss <= 1.5 * min(own for own, _ in fits):
             return curve, grid
     from scipy.interpolate import PchipInterpolator  # Slow to import, and seldom needed.
 
@@ -81,7 +91,7 @@ def _smoothed(t: Array, z: Array, noise: Array) -> tuple[Array, Array]:
         spline = PchipInterpolator(t[knots], z[knots])
         misses = np.abs(spline(t) - z) / noise
         worst = np.maximum.reduceat(misses, knots[:-1]).repeat(np.diff(knots))
-        new = np.flatnonzero((misses[:-1] == worst) & (worst > 1))
+        new = np.flatnonzero((misses[:-1] == worst) & (worst > _REACH * 0.6))
         if not len(new := np.setdiff1d(new, knots)):
             break
         knots = np.union1d(knots, new)

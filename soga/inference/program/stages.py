@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from soga.inference.program.cells import Axes, Cells, union
 MAX_TABLE = 2**23
 """The most cells in one table. With the temporary arrays around it, that is some 500 MB."""
 _MAX_SLOTS = 2**24
+_MAX_SHARED = 4096
 _LATE = 5
 """Operations this near the end wait for the end, so that a recursion's likelihoods run together."""
 _CELL_COST, _STAGE_COST = 0.012, 12.0
@@ -184,6 +186,20 @@ class Stages:
         slots = np.arange(start, self.slots).reshape(shape) if axes else start
         return Cells(0.0, axes, ((slots, 1.0),), makers)
 
+    def _shared(self, function: Any, operands: list[Any], axes: Axes) -> Cells:
+        """Groups with equal data have equal tables, on axes of their own. One is worked out."""
+        if math.prod(shape := operands[0][0][1]) > _MAX_SHARED:
+            return self._added(function, operands, axes)
+        numbers = [n for ((c, _),) in operands for n in (None, c.const, *chain(*c.terms))]
+        key = (
+            function,
+            shape,
+            *[(n.shape, n.tobytes()) if type(n) is np.ndarray else n for n in numbers],
+        )
+        if key not in self._known:
+            self._known[key] = self._added(function, operands, axes)
+        return Cells(0.0, axes, self._known[key].terms, self._known[key].makers)
+
     def _added(self, function: Any, operands: list[Any], axes: Axes) -> Cells:
         makers = {maker for group in operands for cells, _ in group for maker in cells.makers}
         depth = 1 + max([self._operations[maker].depth for maker in makers], default=0)
@@ -207,7 +223,7 @@ class Stages:
         shape, aligned = self.shape(axes), [operand.along(axes) for operand in operands]
         if not any([operand.terms for operand in operands]):
             return Cells(np.asarray(function(*[o.const for o in aligned]), float), axes)
-        return self._added(function, [[(operand, shape)] for operand in aligned], axes)
+        return self._shared(function, [[(operand, shape)] for operand in aligned], axes)
 
     def reduce(self, function: Callable[[Array], Array], cells: Cells, axis: int) -> Cells:
         """A function of all cells along one axis."""
@@ -220,7 +236,7 @@ class Stages:
         order = (*range(place), *range(place + 1, len(shape)), place)
         last = cells.mapped(lambda array: array.transpose(order), (*axes, axis))
         operand = [(last, tuple([shape[i] for i in order]))]
-        return self._added(Reduction(function, shape[place]), [operand], axes)
+        return self._shared(Reduction(function, shape[place]), [operand], axes)
 
     def vector(
         self, function: Callable[[Array], Array], operands: list[Cells], count: int, cost: float

@@ -78,9 +78,11 @@ def _weighed(
     mixture = proposal.mixed(
         [(1.0, fit.mixture()), *[(2 * _TAIL_SHARE / len(tails), tail) for tail in tails]]
     )
-    points, log_weights = proposal.mapped(
-        mixture, nodes.normals(integrand.dimension + 1, count, REPLICATES, seed)
-    )
+    if integrand.dimension == 1:
+        points, log_weights = proposal.along_line(mixture, count, REPLICATES)
+    else:
+        normals = nodes.normals(integrand.dimension + 1, count, REPLICATES, seed)
+        points, log_weights = proposal.mapped(mixture, normals)
     values = integrand.function(points)
     log_weights += values.log_weights
     log_weights[np.isnan(values.results).any(axis=0)] = -np.inf

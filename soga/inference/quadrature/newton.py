@@ -70,6 +70,7 @@ def climbed(
     smooth: Callable[[Array], Array],
     true: Callable[[Array], Array],
     modes: Modes,
+    known: Modes | None,
     width: float,
     goes_on: Callable[[], bool],
 ) -> Modes:
@@ -78,6 +79,9 @@ def climbed(
     Differences are taken `width` of each start's present standard deviations apart.
     """
     dimension, settled = modes.points.shape[1], np.zeros(len(modes.points), bool)
+    if known is not None:  # A start that comes near one of these need go no further.
+        modes = Modes(*map(np.concatenate, zip(modes, known, strict=True)))
+        settled = np.append(settled, np.ones(len(known.points), bool))
     stalls = np.zeros(len(settled), int)
     for turn in range(100):
         active = np.flatnonzero(~settled)

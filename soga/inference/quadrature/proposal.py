@@ -87,6 +87,22 @@ def mapped(mixture: Gaussians, normals: Array) -> tuple[Array, Array]:
     return points, -log_ratio(mixture, points[:dimension])
 
 
+def along_line(mixture: Gaussians, count: int, replicates: int) -> tuple[Array, Array]:
+    """In one dimension: the points at evenly spaced quantiles, dealt out to the replicates."""
+    shares = np.outer([1 - _WIDE_SHARE, _WIDE_SHARE], mixture.weights).ravel()
+    scales = np.outer([1, _width(1)], np.sqrt(mixture.covariances.ravel())).reshape(-1, 1)
+    means = np.tile(mixture.means, (2, 1))
+    levels = (np.arange(count).reshape(-1, replicates).T.ravel() + 0.5) / count
+    knots = np.sort((means + scales * np.linspace(-5, 5, 2048 // len(shares) + 20)).ravel())
+    x = np.interp(levels, shares @ special.ndtr((knots - means) / scales), knots)
+    for _ in range(2):
+        scores = (x - means) / scales
+        slopes = shares @ (np.exp(-0.5 * scores**2) / scales) / np.sqrt(2 * np.pi)
+        steps = (levels - shares @ special.ndtr(scores)) / (slopes + 1e-300)
+        x += np.where(np.abs(steps) < 0.1 * scales.max(), steps, 0.0)
+    return x[None], -log_ratio(mixture, x[None])
+
+
 def normalised(log_weights: Array) -> Array:
     weights = np.exp(np.maximum(log_weights - log_weights.max(), -700)) * (log_weights > -np.inf)
     return np.asarray(weights / weights.sum())

@@ -134,12 +134,13 @@ def _modes(target: Target, points: Array, heights: Array, spread: Array, budget:
     count = int(np.clip(3e4 / each, 1 + (each < 3e5), 16))
     limit = budget.spent + budget.left * 0.6
 
-    def climbed(starts: Array, levels: Array) -> Modes:
+    def climbed(starts: Array, levels: Array, known: Modes | None = None) -> Modes:
         roots = np.tile(spread, (starts.shape[1], 1, 1))
         return newton.climbed(
             lambda at: target(at)[0] + _log_prior(at),
             lambda at: density(at) + _log_prior(at),
             Modes(starts.T.copy(), roots, levels.copy()),
+            known,
             0.5 if target.noisy else 0.2,
             lambda: budget.spent < limit,
         )
@@ -157,12 +158,8 @@ def _modes(target: Target, points: Array, heights: Array, spread: Array, budget:
         levels = density(starts) + _log_prior(starts) if starts.size else np.zeros(0)
         if not (levels > -np.inf).any() or budget.spent > limit:
             break
-        more, known = (
-            climbed(starts[:, levels > -np.inf], levels[levels > -np.inf]),
-            len(found.points),
-        )
-        found = Modes(*map(np.concatenate, zip(found, more, strict=True)))
-        found = found.take(newton.distinct(found, np.ones(len(found.points), bool), 1.5))
+        known = len(found.points)
+        found = climbed(starts[:, levels > -np.inf], levels[levels > -np.inf], found)
         if len(found.points) == 1 or (turn and len(found.points) <= known):
             break
     return found
@@ -219,6 +216,10 @@ def _adapted(fit: Fit, budget: Budget, rounds: int = 30) -> Fit:
     return best if most > 0.02 else fit
 
 
+def _training_cost(count: int) -> float:
+    return count**3 / 8000 + count**2 / 15
+
+
 def _interpolated(fit: Fit, target: Target, budget: Budget) -> Fit | None:
     """A fit to a surrogate, which must predict the true density at points that it has not seen."""
     dimension, density = target.dimension, fit.log_density
@@ -241,16 +242,19 @@ def _interpolated(fit: Fit, target: Target, budget: Budget) -> Fit | None:
         if not (logs > -np.inf).sum() > 2 * dimension + 2:
             return None
         surrogate = Surrogate(base, points, logs)
-        budget.spend(len(logs) ** 3 / 3000)
+        budget.spend(_training_cost(len(logs)))
         # An error in a log density moves a moment by less than itself, and this fit has more points.
         fit = Fit(fit.core, None, surrogate, 0.01 * len(logs), error / 2, True)
         fit = _adapted(fit, budget, 3 + turn)
         count = count if turn == 0 else power_of_two(len(logs) / 1.5, count, 512)
         if error < budget.tolerance * (0.6 if target.cost < 500 else 1.0):
             return fit
-        if len(logs) + count > _MAX_TRAINING or (
-            error < np.inf and budget.left < count * target.cost
+        if (
+            len(logs) + count > _MAX_TRAINING
+            or _training_cost(len(logs) + count) > 1000 * target.cost
         ):
+            break  # True values at all nodes would soon be the quicker.
+        if error < np.inf and budget.left < count * target.cost:
             break
     return (
         fit

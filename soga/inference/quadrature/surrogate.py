@@ -24,6 +24,8 @@ class Surrogate:
 
     def __init__(self, base: Gaussians, points: Array, logs: Array) -> None:
         """`logs` leaves out the prior, as all densities here do."""
+        from scipy.linalg import lapack  # Slow to import, and cheap models never get here.
+
         dimension, self._base = len(points), base
         self._whiten = np.linalg.inv(np.linalg.cholesky(base.covariances[0]))
         heights = logs - 0.5 * np.einsum("dn,dn->n", points, points)
@@ -37,11 +39,11 @@ class Surrogate:
         # Deep in a tail the fit may be loose. It is held to what leaving each point out shows.
         noise, least = np.diag(1e-7 + 1e-3 * depths**8), np.inf
         for length in np.array(_LENGTHS) * np.sqrt(1 + dimension / 4):
-            inverse = np.linalg.inv(
-                _kernel(white / length, white / length) + noise * (2 / length) ** 2
-            )
-            solution = inverse @ (residuals - self._level)
-            if (error := weights @ (solution / np.diag(inverse)) ** 2) < least or least == np.inf:
+            matrix = _kernel(white / length, white / length) + noise * (2 / length) ** 2
+            root = lapack.dtrtri(lapack.dpotrf(matrix, lower=True)[0], lower=True)[0]
+            solution = root.T @ (root @ (residuals - self._level))
+            error = weights @ (solution / np.einsum("ij,ij->j", root, root)) ** 2
+            if error < least or not least < np.inf:
                 least, self._length, self._solution = error, length, solution
         self._points, self._ceiling = white / self._length, residuals.max() + 1
 
