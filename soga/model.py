@@ -21,6 +21,7 @@ from soga.tracer.request import Request
 
 if TYPE_CHECKING:
     from soga.display.graph import ControlFlowGraph
+    from soga.graph.nodes import Graph
     from soga.inference.steps import Steps
     from soga.posterior.posterior import Posterior
 
@@ -50,7 +51,9 @@ class Model:
 
     def posterior(self, /, *args: Any, **kwargs: Any) -> Posterior:
         """The distribution of the results, given the observations. Arguments go to the function."""
-        return _infer(self._request(args, kwargs))
+        posterior = _infer(self._request(args, kwargs))
+        posterior._call.keep(functools.partial(self._unrolled, args, kwargs))
+        return posterior
 
     def prior(self, /, *args: Any, **kwargs: Any) -> Posterior:
         """The distribution of the results, with every `observe` ignored."""
@@ -94,6 +97,17 @@ class Model:
 
     def _request(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Request:
         return Request(self._function, self._text, (*self._bound, *args), kwargs, self._options)
+
+    def _unrolled(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Graph, int]:
+        """The graph of a call with a node for each observation, and the turns of its loops."""
+        from soga.inference import driver
+        from soga.inference.environment import roomy
+        from soga.inference.progress import unwatched
+        from soga.rewrites import pipeline
+
+        with roomy(self._options):
+            found = driver.unrolled(self._request(args, kwargs), pipeline.OPTIONAL, unwatched)
+        return found.trace.graph, found.turns
 
     def _source(self) -> str | None:
         """The text of the function, or of all that `from_source` was given."""
@@ -195,8 +209,7 @@ def from_source(text: str, namespace: Mapping[str, Any] | None = None) -> Model:
 
     The text sees `soga`, its draws and statements, and the names in `namespace`.
     """
-    import soga
-
+    soga = sys.modules["soga"]
     text = textwrap.dedent(text)
     filename = f"<soga source {hashlib.sha1(text.encode()).hexdigest()[:8]}>"
     linecache.cache[filename] = (len(text), None, text.splitlines(keepends=True), filename)

@@ -212,14 +212,25 @@ def test_a_solution_is_smooth_in_its_parameters():
         "return np.interp(x, [0, 3], [a, b])",
         "return np.modf(3 * a)[0] + math.isclose(a, b, abs_tol=0.2)",
         "return helper(a)",
+        "return amplitude(a) + amplitude(b)",
         "SETTINGS.update(power=3, level=b)\nreturn optimize.brentq(reads_settings, -9, 9, (a,))",
         "return Tank(a).depth(b)",
     ],
 )
 def test_what_cannot_be_followed_is_called_point_by_point(body):
     assert_is_plain_python(
-        body, x=X, helper=helper, Tank=Tank, SETTINGS=SETTINGS, reads_settings=reads_settings
+        body,
+        x=X,
+        helper=helper,
+        amplitude=amplitude,
+        Tank=Tank,
+        SETTINGS=SETTINGS,
+        reads_settings=reads_settings,
     )
+
+
+def amplitude(flow):
+    return abs(np.fft.rfft([1, flow, 2, 3])[1] + 1j * flow)
 
 
 def helper(flow):

@@ -170,6 +170,7 @@ class Chooser:
         dense = pipeline.with_density(graph)
         with np.errstate(all="ignore"):
             best, failure = self._integrated(dense, budget, exact) if dense else (None, None)
+        has_pass = has_pass and not (_is_wide(graph) and (best or failure))
         if best is not None and (
             best.error < _NEARLY or best.trouble is Trouble.NO_VARIANCE or not has_pass
         ):

@@ -168,7 +168,11 @@ class Method:
                 density = Density(self.graph, self.roles, finer, self.budget)
             except TooDenseError:
                 density = None
-            if density is None or finer.resolution > _MAX_RESOLUTION or self.budget.left < 0:
+            if (
+                density is None
+                or finer.resolution > _MAX_RESOLUTION
+                or self.budget.left < density.cost * points.shape[1]
+            ):
                 # Counts with fixed parameters are cut so far out that only data could pull them there.
                 self.error += (
                     0.0 if counts_only and not self.dimension and density is None else np.inf

@@ -200,6 +200,8 @@ class _Rewriter:
             return function.base, _merged([i for r in regions for i in self._holds(function, r)])
         if (source := self._source(form, node)) is None:
             return None
+        if type(source) not in (Floor, Assign, Product, Apply):
+            return None
         slope = form.terms[source.out]
         own = [Region(*ends).mapped(1 / slope, -form.const / slope)[:2] for ends in intervals]
         if not source.forms or kind_of(source.forms[-1], self.graph.kinds) is not Kind.DENSITY:

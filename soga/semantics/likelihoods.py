@@ -21,6 +21,8 @@ CELLS = 2_000_000
 """Work on many components and many rows is done this many numbers at a time."""
 _SCORES = np.array([-3.5, -1.5, 0.0, 1.5, 3.5])
 """A density's landmarks are its quantiles at these normal scores, and the ends of its support."""
+_ROW_WORK = 1000
+"""The fixed cost of one row, in the units of `Run.work`."""
 
 
 def log_likelihood_of(node: Weigh, values: list[Any], rows: Any) -> Array:
@@ -78,6 +80,7 @@ def weigh(run: Run, node: Weigh, block: Block) -> Block:
         return _on_points(run, node, block)
     if any(node.forms[i].is_array for i in random):
         for row in range(len(node.counts)):
+            run.spend(_ROW_WORK + block.factors.size / 100)
             block = weigh(run, node.rows(row), block) if len(block) else block
         return block
     main, *others = random

@@ -10,7 +10,7 @@ import operator
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from enum import Enum
-from functools import lru_cache, partial
+from functools import partial
 from types import CellType, CodeType, FunctionType, MethodType, SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -19,7 +19,7 @@ import numpy as np
 from soga.errors import is_internal
 from soga.graph.forms import Array
 from soga.graph.nodes import Kind, kind_of
-from soga.tracer.python.frames import Closure, Context, Frame
+from soga.tracer.python.frames import Closure, Frame
 from soga.tracer.python.heap import Scope, attributes, is_record, read, write
 from soga.tracer.python.reach import ATOMS, is_library, is_users_class
 from soga.tracer.values.arrays import RandomArray, ragged
@@ -167,7 +167,7 @@ class Captures:
     def _closure(self, closure: Closure, key: int) -> Maker:
         """A function of the interpreter's, with new frames around it."""
         compiled, nested, home = closure.compiled, closure.nested, closure.home
-        names = _names(compiled.body) - set(compiled.binder.co_varnames)
+        names = compiled.free_names
         surroundings = self._surroundings(home.globals, sorted(names), home.cells)
         defaults = self.maker((closure.bind.__defaults__, closure.bind.__kwdefaults__))
         scopes: list[Maker] = []
@@ -218,27 +218,3 @@ def _globals_of(code: CodeType) -> list[str]:
 
 def _partial(function: Any, args: Any, keywords: Any) -> Any:
     return partial(function, *args, **keywords)
-
-
-@lru_cache(maxsize=256)
-def _names(body: Any) -> frozenset[str]:
-    """All the text that compiled code holds, among which is each name that it reads."""
-    names, seen, pending = set(), set(), [body]
-    while pending:
-        part = pending.pop()
-        if id(part) in seen:
-            continue
-        seen.add(id(part))
-        if type(part) is str:
-            names.add(part)
-        elif type(part) is FunctionType:
-            for cell in part.__closure__ or ():
-                with suppress(ValueError):
-                    pending.append(cell.cell_contents)
-        elif isinstance(part, list | tuple) and type(part) is not Context:
-            pending += part
-        elif type(part) is partial:
-            pending += [part.func, *part.args, *part.keywords.values()]
-        elif type(part).__module__.startswith("soga.") and type(part) is not Context:
-            pending += attributes(part).values()
-    return frozenset(names)

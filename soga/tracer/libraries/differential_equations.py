@@ -18,7 +18,7 @@ from soga.graph.dataflow import changed
 from soga.graph.forms import INF, UNBOUNDED, Array, Form, variables_of
 from soga.graph.nodes import Kind, Node, Require
 from soga.tracer.builder import Path
-from soga.tracer.libraries import initial_values, pointwise, positivity, scipy_distributions
+from soga.tracer.libraries import initial_values, pointwise, positivity
 from soga.tracer.libraries.initial_values import RELATIVE_ERROR, Accuracy
 from soga.tracer.values import conditions, evaluation
 from soga.tracer.values.arrays import RandomArray, objects, wrapped
@@ -54,14 +54,7 @@ class _UntraceableError(Exception):
 
 
 def intercept(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-    """The value of a call to SciPy or another library that is handled here, or `NotImplemented`."""
-    for handle in (scipy_distributions.intercept, _intercept, pointwise.intercept):
-        if (value := handle(tracer, function, args, kwargs)) is not NotImplemented:
-            return value
-    return NotImplemented
-
-
-def _intercept(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """The solution of a random problem, or else `NotImplemented`."""
     name, b = getattr(function, "__name__", ""), tracer.builder
     if name not in ("odeint", "solve_ivp") or b.literal:
         return NotImplemented

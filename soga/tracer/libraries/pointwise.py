@@ -6,14 +6,14 @@ import math
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soga.errors import ModelError, SogaError
+from soga.errors import LimitError, ModelError, SogaError, ZeroEvidenceError
 from soga.graph.dataflow import ancestors
 from soga.graph.forms import Array, Form, variables_of
 from soga.graph.nodes import Graph
@@ -23,7 +23,14 @@ from soga.tracer.values.arrays import wrapped
 from soga.tracer.values.batches import refuse_at_integer_order, unbounded
 from soga.tracer.values.choices import NotEnumerableError, as_model_error
 from soga.tracer.values.evaluation import PURE, trial_points
-from soga.tracer.values.symbolic import NUMBERS, NUMERIC, Choice, active, has_random
+from soga.tracer.values.symbolic import (
+    NUMBERS,
+    NUMERIC,
+    Choice,
+    UnjoinableError,
+    active,
+    has_random,
+)
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
@@ -86,6 +93,33 @@ def intercept(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) 
         return instead_of(error, tracer, function, args, kwargs)
     finally:
         _attempted.reset(token)
+
+
+def followed_or_called(
+    tracer: Tracer, follow: Callable[[], Any], function: Any, args: Any, kwargs: dict[str, Any]
+) -> Any:
+    """`follow()`, which traces a helper. If that fails and the helper is pure, its own value."""
+    b = tracer.builder
+    saved = tracer.frame, tracer.observing, tracer.replay, b.path, b.site
+    try:
+        return follow()
+    except (LimitError, ZeroEvidenceError, UnjoinableError, RecursionError, MemoryError):
+        raise
+    except Exception as error:
+        if b.literal or _running.get() or not has_random((args, kwargs)):
+            raise
+        if any(call[0] is tracer.bodies.get(function.__code__) for call in tracer.stack):
+            raise  # Of a recursion, only the outermost call is tried.
+        if not isinstance(error, SogaError) and type(error).__module__.startswith("soga."):
+            raise  # A signal within the tracer, such as the one to unroll a loop.
+        failed = tracer.frame, tracer.observing, tracer.replay, b.path, b.site
+        tracer.frame, tracer.observing, tracer.replay, b.path, b.site = saved
+        with suppress(ModelError):
+            prepared = _Call(tracer, function, args, kwargs)
+            if not prepared.captures.inputs.are_discrete:
+                return prepared.emit(tracer)
+        tracer.frame, tracer.observing, tracer.replay, b.path, b.site = failed
+        raise
 
 
 def instead_of(error: Exception, tracer: Tracer, function: Any, args: Any, kwargs: Any) -> Any:

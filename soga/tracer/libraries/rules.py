@@ -16,7 +16,9 @@ from soga.tracer.libraries import (
     matrices,
     numpy_rules,
     pandas_rules,
+    pointwise,
     reductions,
+    scipy_distributions,
     scipy_rules,
     standard,
 )
@@ -36,7 +38,13 @@ RULES: dict[Any, Callable[..., Any]] = {
     **pandas_rules.RULES,
 }
 
-INTERCEPTORS = (matrices.intercept, differential_equations.intercept, pandas_rules.intercept)
+INTERCEPTORS = (
+    matrices.intercept,
+    scipy_distributions.intercept,
+    differential_equations.intercept,
+    pandas_rules.intercept,
+    pointwise.intercept,
+)
 
 TAKE_CALLBACKS = (max, min, sorted, filter)
 """These may meet random values through `key`, even when no argument is random."""

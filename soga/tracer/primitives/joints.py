@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +10,8 @@ import numpy as np
 from soga.graph.forms import Array
 from soga.graph.nodes import Reading
 from soga.tracer.values.affine import are_scalars
-from soga.tracer.values.arrays import Mapped, RandomArray, Recipe, is_data, objects
-from soga.tracer.values.symbolic import Scalar, active
+from soga.tracer.values.arrays import Mapped, Recipe, is_data, objects
+from soga.tracer.values.symbolic import Scalar
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
@@ -34,24 +33,13 @@ class Joint(Recipe):
     ) -> None:
         super().__init__(shape)
         self.draw, self.weigh, self.takes_random = draw, weigh, takes_random
-        tracer = active()
-        if getattr(tracer.observe, "func", None) is not _observe:
-            vars(tracer)["observe"] = partial(_observe, tracer, tracer.observe)
 
     def compute(self) -> Array:
         return self.draw().astype(object)
 
 
-def _observe(tracer: Tracer, otherwise: Callable[[Any], None], condition: Any) -> None:
-    recipe = condition.recipe if type(condition) is RandomArray else None
-    done = not tracer.ignores_observations and observe_jointly(tracer, recipe)
-    otherwise(True if done else condition)
-
-
-def observe_jointly(tracer: Tracer, comparison: Any) -> bool:
-    """Observe `draws == data` by the joint density, if the comparison has that shape."""
-    if type(comparison) is not Mapped or comparison.function is not np.equal:
-        return False
+def observe_jointly(tracer: Tracer, comparison: Mapped) -> bool:
+    """Observe `draws == data` by the joint density, if an equality has that shape."""
 
     def is_free(draws: Any) -> bool:
         if type(draws) is not Joint or draws.shape != comparison.shape:

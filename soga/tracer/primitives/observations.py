@@ -13,6 +13,7 @@ from soga.errors import ModelError, ZeroEvidenceError
 from soga.graph.forms import ABOVE_ZERO, AT_ZERO, ZERO, Call, Form, Region
 from soga.graph.nodes import Apply, Draw, Kind, Observe, Reading, Weigh
 from soga.tracer.builder import ONE, Builder
+from soga.tracer.primitives.joints import observe_jointly
 from soga.tracer.primitives.likelihoods import observe_draws
 from soga.tracer.values import conditions
 from soga.tracer.values.arrays import Mapped, RandomArray, is_array, is_data, objects
@@ -103,6 +104,8 @@ def _observe_all(tracer: Tracer, array: Any) -> None:
     if type(recipe) is Mapped and recipe.done is None:
         if recipe.function is np.equal:
             _check_shapes(tracer, *recipe.operands)
+            if observe_jointly(tracer, recipe):
+                return
         if tracer.vectorise and observe_draws(tracer, recipe):
             return
     if isinstance(array, list | tuple):

@@ -8,7 +8,7 @@ from types import FunctionType, MethodType
 from typing import TYPE_CHECKING, Any
 
 from soga.errors import is_internal
-from soga.tracer.libraries import standard
+from soga.tracer.libraries import pointwise, standard
 from soga.tracer.python import caches, control, library_calls, mutation
 from soga.tracer.python.compiler import compiled
 from soga.tracer.python.frames import Closure, Compiled, Frame
@@ -56,7 +56,8 @@ def call(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> An
         if is_internal(filename):
             return function(*args, **kwargs)
         if not is_library(filename) or tracer.is_users(function):
-            return call_users(tracer, function, args, kwargs)
+            follow = partial(call_users, tracer, function, args, kwargs)
+            return pointwise.followed_or_called(tracer, follow, function, args, kwargs)
         if args and isinstance(args[0], Random) and hasattr(function, "register"):
             return _dispatched(tracer, function, args, kwargs)
     elif kind is Closure:

@@ -198,12 +198,9 @@ def comparer(op: ast.cmpop) -> Callable[[Frame, Any, Any], Any]:
 
     def compare(frame: Frame, left: Any, right: Any) -> Any:
         if type(left) is Scalar and (type(right) in QUICK or type(right) is np.float64):
-            difference = (
-                left - right
-                if type(right) is Scalar
-                else Scalar(left.terms, left.const - float(right))
-            )
-            return conditions.within(frame.tracer.builder, difference, region)
+            if type(right) is Scalar:
+                return conditions.within(frame.tracer.builder, left - right, region)
+            return conditions.compared(frame.tracer.builder, left, float(right), region)
         if type(left) in QUICK and type(right) in QUICK:
             return function(left, right)
         if isinstance(left, list | tuple) and type(left) is type(right):

@@ -62,6 +62,8 @@ class Compiled(NamedTuple):
     """The code of a function with the same signature, which returns its arguments by name."""
     returns: list[list[str]]
     """For each `return` statement, the source text of the whole value and then of each item."""
+    free_names: frozenset[str]
+    """The names that it, or a function inside it, may read from outside."""
 
 
 class Closure:

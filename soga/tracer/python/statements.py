@@ -43,7 +43,8 @@ def function(node: ast.FunctionDef | ast.Lambda, outer: Context) -> Compiled:
     scopes = (names, *(scope - hidden for scope in outer.scopes))
     context = outer._replace(function=name, scopes=scopes)
     returns = source.returned_texts(node, context.lines)
-    return Compiled(block(body, context), binder(name, node.args), returns)
+    read = frozenset(n.id for part in body for n in ast.walk(part) if isinstance(n, ast.Name))
+    return Compiled(block(body, context), binder(name, node.args), returns, read - names)
 
 
 def definition(node: ast.FunctionDef | ast.Lambda, context: Context) -> Run:
