@@ -77,6 +77,12 @@ def _rows(nodes: list[Node]) -> int:
     return sum([rows.row_count(node) for node in nodes if type(node) in (Observe, Weigh)])
 
 
+def _data(nodes: list[Node]) -> float:
+    """The rows, with equal ones counted."""
+    repeats = [node.counts.sum() - len(node.counts) for node in nodes if type(node) is Weigh]
+    return _rows(nodes) + min(float(sum(repeats)), 10.0 * _rows(nodes))
+
+
 def _looks_inexact(graph: Graph) -> bool:
     for node in graph.nodes:
         kind = type(node)
@@ -163,7 +169,7 @@ class Chooser:
             if (exact := self._exact_moments(graph)) is not None and _is_exact(exact):
                 return exact
         options = self.context.options
-        allowed = (_WORK + _WORK_PER_ROW * _rows(graph.nodes)) * max(
+        allowed = (_WORK + _WORK_PER_ROW * _data(graph.nodes)) * max(
             Options().tolerance / options.tolerance, 0.5
         ) ** 0.75
         budget = Budget(allowed, options.tolerance, self.context.advance)
@@ -240,6 +246,7 @@ class Chooser:
                 continue
             finally:
                 budget.allowed, self.has_integrated = whole, True
+            budget.overdraft = 0.7
             best = found if best is None or found.error < best.error else best
             if found.error <= budget.tolerance or found.trouble is Trouble.NO_VARIANCE:
                 return found, None
@@ -287,7 +294,8 @@ class Chooser:
         plans.sort(key=lambda own: own.score)
         if (
             plans
-            and plans[0].score <= 2 * _FEW_UNKNOWNS
+            and plans[0].score
+            <= 2 * _FEW_UNKNOWNS + 3 * bool(plans[0].roles.sites and not _is_thin(plans[0]))
             and (plans[0] is not first or first.score <= _FEW_UNKNOWNS + 1)
         ):
             yield plans.pop(0)

@@ -16,6 +16,8 @@ _MAX_DENSE = 20_000_000
 """The most coefficients in a form that is written out in full."""
 _MAX_APART = 20_000
 """More variables than this are quicker to work on together, even if they are independent."""
+_MANY_ROWS, _PROBED = 200, 2000
+"""Equal rows of arrays are looked for from this many, if some of the first are equal."""
 _CONJUGATE = (families.BETA, families.UNIFORM, families.GAMMA, families.EXPONENTIAL)
 
 
@@ -107,14 +109,26 @@ def _counted(node: Node) -> Node:
             form = form.rows(0)
         forms.append(form)
     node = changed(node, forms=tuple(forms))
-    if any(form.is_array for form in forms):
-        return node
     columns = [array for parameter in node.parameters for array in _constants(parameter)]
+    if arrays := [form for form in forms if form.is_array]:
+        if len(node.counts) < _MANY_ROWS:
+            return node
+        columns += [column for form in arrays for column in _fingerprints(form)]
+        if len(np.unique(columns[-1][:_PROBED])) > 0.95 * min(len(node.counts), _PROBED):
+            return node
     table = np.column_stack(columns or [np.zeros(len(node.counts))])
     order = np.lexsort(table.T)
     first = np.append(True, (table[order][1:] != table[order][:-1]).any(axis=1))
     counts = np.add.reduceat(node.counts[order], np.flatnonzero(first))
     return changed(node.rows(order[first]), counts=counts)
+
+
+def _fingerprints(form: Any) -> list[Array]:
+    """Columns that two rows of a form share only if they are equal."""
+    matrix = form.coefficients if form.is_sparse else form.matrix()
+    weights = np.random.default_rng(0).uniform(1, 2, (matrix.shape[1], 2))
+    weights /= np.maximum(np.ravel(abs(matrix).sum(axis=0)), 1e-300)[:, None]
+    return [form.const, *(matrix @ weights).T]
 
 
 def _gathered(graph: Graph, keys: list[Hashable]) -> Graph:

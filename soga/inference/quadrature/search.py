@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from soga.errors import LimitError
 from soga.graph.forms import Array
 from soga.inference.budget import Budget
 from soga.inference.quadrature import newton, nodes, proposal
@@ -14,6 +15,7 @@ from soga.inference.quadrature.newton import Modes
 from soga.inference.quadrature.nodes import power_of_two
 from soga.inference.quadrature.surrogate import Surrogate
 from soga.mixtures.clustering import Gaussians
+from soga.mixtures.part import pooled
 
 COSTLY = 8.0
 """Microseconds a point. Above this, thousands of true evaluations would be most of the time."""
@@ -25,6 +27,7 @@ _GOOD = 0.6
 _MAX_ADAPTED = 64
 """In more dimensions than this, no proposal is fitted."""
 _MAX_COMPONENTS = 48
+_PROBES = (-2.5, 2.5)
 _MAX_TRAINING = 1536
 """A surrogate costs the cube of its points."""
 
@@ -145,6 +148,10 @@ def _modes(target: Target, points: Array, heights: Array, spread: Array, budget:
             lambda: budget.spent < limit,
         )
 
+    # Under vague priors, the centre and the ends of its axes are far better than any random point.
+    probes = np.hstack([np.zeros((dimension, 1)), *[np.eye(dimension) * end for end in _PROBES]])
+    points = np.hstack([points, probes])
+    heights = np.append(heights, density(probes) + _log_prior(probes))
     order = _starts(points, heights, 6 * count)
     found, used = climbed(points[:, order[:count]], heights[order[:count]]), count
     for turn in range(4 if each < 1e6 else 0):
@@ -216,6 +223,15 @@ def _adapted(fit: Fit, budget: Budget, rounds: int = 30) -> Fit:
     return best if most > 0.02 else fit
 
 
+def _effect(points: Array, weights: Array, gaps: Array) -> float:
+    """How far errors in a log density may move a mean or a deviation: never more than their size."""
+    means, variances = pooled(weights, points)
+    scores = (points - means[:, None]) / np.sqrt(variances + 1e-300)[:, None]
+    terms = np.vstack([scores, (scores**2 - 1) / 2]) * gaps * weights
+    moved = np.abs(terms.sum(axis=1)) + 2 * np.linalg.norm(terms, axis=1)
+    return float(min(np.sqrt(weights @ gaps**2), moved.max()))
+
+
 def _training_cost(count: int) -> float:
     return count**3 / 8000 + count**2 / 15
 
@@ -237,13 +253,13 @@ def _interpolated(fit: Fit, target: Target, budget: Budget) -> Fit | None:
             guess = surrogate(new)
             either = np.maximum(weights, proposal.normalised(log_weights + guess))
             gaps = np.clip(np.nan_to_num(guess - true), -3, 3)
-            error = np.sqrt(either @ (gaps - weights @ gaps) ** 2)
+            error = _effect(new, either / either.sum(), gaps - weights @ gaps)
         points, logs = np.hstack([points, new]), np.append(logs, true)
         if not (logs > -np.inf).sum() > 2 * dimension + 2:
             return None
         surrogate = Surrogate(base, points, logs)
         budget.spend(_training_cost(len(logs)))
-        # An error in a log density moves a moment by less than itself, and this fit has more points.
+        # That was the error of the fit before, which had far fewer points.
         fit = Fit(fit.core, None, surrogate, 0.01 * len(logs), error / 2, True)
         fit = _adapted(fit, budget, 3 + turn)
         count = count if turn == 0 else power_of_two(len(logs) / 1.5, count, 512)
@@ -268,7 +284,9 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
     dimension, density = target.dimension, true_density(target)
     mixture, count = (
         proposal.standard(dimension * (dimension <= _MAX_ADAPTED)),
-        power_of_two(5e3 / target.cost, 16 if target.cost > 300 else 32, 1024),
+        power_of_two(
+            5e3 / target.cost, 4 if target.cost > 3000 else 16 if target.cost > 300 else 32, 1024
+        ),
     )
     points, log_weights = proposal.mapped(mixture, nodes.normals(dimension + 1, count, 1, 0))
     logs, distances = target(points)
@@ -295,6 +313,11 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
         if size < count / 50 + 2:
             raise NothingFound
         return fit._replace(core=proposal.standard(0))  # The prior is near enough to serve.
+    if 8 * target.cost * newton.stencil(dimension).shape[1] > budget.left * budget.overdraft:
+        raise LimitError(
+            f"{dimension} unknowns act on many data in ways that are not linear",
+            "Fix some of them, use fewer data, or allow more work with a lower `tolerance`.",
+        )
     spread = 0.5 * np.linalg.cholesky(proposal.whole(mixture).covariances[0])
     modes = _modes(target, points, logs + _log_prior(points), spread, budget)
     laplace = _laplace(modes, proper)

@@ -8,8 +8,21 @@ from soga.graph.forms import Array
 from soga.inference.quadrature import proposal
 from soga.mixtures.clustering import Gaussians
 
-_LENGTHS = (1.5, 3.0, 6.0)
-"""The length scales that are tried, in standard deviations."""
+_SETTINGS = (
+    (3.0, 0.0, 1e-7),
+    (6.0, 0.0, 1e-7),
+    (3.0, 1.0, 1e-5),
+    (1.5, 30.0, 1e-3),
+    (1.5, 0.0, 1e-7),
+    (3.0, 30.0, 1e-2),
+)
+"""What is tried, in order: a length scale in standard deviations, the weight of the functions of
+single unknowns, which follow a scale's plateau and cliff, and the variance of noise."""
+_GOOD = 0.01
+"""A fit that predicts each point that it leaves out this well is not worth improving."""
+_CENTRES, _WIDTH = np.linspace(-3, 3, 11)[:, None, None], 0.8
+_FLAT = 6.0
+"""Of those functions, in standard deviations."""
 
 
 def _kernel(first: Array, second: Array) -> Array:
@@ -30,29 +43,41 @@ class Surrogate:
         self._whiten = np.linalg.inv(np.linalg.cholesky(base.covariances[0]))
         heights = logs - 0.5 * np.einsum("dn,dn->n", points, points)
         depths = (heights.max() - heights) / (7 + dimension / 2)
-        kept = depths < 3
+        kept = depths < 4
         points, depths = points[:, kept], depths[kept]
         residuals = logs[kept] - proposal.log_ratio(base, points, wide=False)
         weights = proposal.normalised(heights[kept] / 2)
         self._level = weights @ residuals
-        white = self._whiten @ (points - base.means[0][:, None])
-        # Deep in a tail the fit may be loose. It is held to what leaving each point out shows.
-        noise, least = np.diag(1e-7 + 1e-3 * depths**8), np.inf
-        for length in np.array(_LENGTHS) * np.sqrt(1 + dimension / 4):
-            matrix = _kernel(white / length, white / length) + noise * (2 / length) ** 2
+        white, singles = self._whiten @ (points - base.means[0][:, None]), self._singles(points)
+        least, products = np.inf, singles.T @ singles
+        for length, weight, noise in _SETTINGS:
+            length *= np.sqrt(1 + dimension / 4)
+            # Deep in a tail the fit may be loose. It is held to what leaving each point out shows.
+            matrix = np.diag((noise + 1e-3 * depths**8) * (2 / length) ** 2)
+            matrix += _kernel(white / length, white / length) + weight * products
             root = lapack.dtrtri(lapack.dpotrf(matrix, lower=True)[0], lower=True)[0]
             solution = root.T @ (root @ (residuals - self._level))
             error = weights @ (solution / np.einsum("ij,ij->j", root, root)) ** 2
             if error < least or not least < np.inf:
                 least, self._length, self._solution = error, length, solution
-        self._points, self._ceiling = white / self._length, residuals.max() + 1
+                self._amounts = weight * singles @ solution if weight else None
+            if least < _GOOD**2:
+                break
+        self._points, self._ceiling = white / self._length, residuals.max() + 0.5
+
+    def _singles(self, points: Array) -> Array:
+        deviations = np.sqrt(np.diag(self._base.covariances[0]))
+        scores = (points - self._base.means[0][:, None]) / deviations[:, None]
+        offsets = np.clip(scores, -_FLAT, _FLAT) - _CENTRES
+        bends = np.sqrt(offsets**2 + _WIDTH**2).reshape(-1, points.shape[1])
+        return np.vstack([bends, offsets[len(_CENTRES) // 2] ** 2])
 
     def __call__(self, points: Array) -> Array:
         white = self._whiten @ (points - self._base.means[0][:, None]) / self._length
-        step = max(2**17 // len(self._solution), 1)
-        fit = [
-            self._solution @ _kernel(self._points, white[:, i : i + step])
-            for i in range(0, white.shape[1], step)
-        ]
-        residuals = np.minimum(self._level + np.concatenate(fit), self._ceiling)
+        step, fit = max(2**17 // len(self._solution), 1), np.empty(points.shape[1])
+        for own in (slice(start, start + step) for start in range(0, len(fit), step)):
+            fit[own] = self._solution @ _kernel(self._points, white[:, own])
+            if self._amounts is not None:
+                fit[own] += self._amounts @ self._singles(points[:, own])
+        residuals = np.minimum(self._level + fit, self._ceiling)
         return np.asarray(residuals + proposal.log_ratio(self._base, points, wide=False))
