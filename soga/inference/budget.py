@@ -13,7 +13,7 @@ class Budget:
     def __init__(self, allowed: float, tolerance: float, advance: Advance) -> None:
         self.allowed, self.tolerance, self.advance = allowed, tolerance, advance
         self.spent = 0.0
-        self.overdraft = 4.0
+        self.overdraft = 2.0
         """A search may begin if it should take up to this many times what is left."""
 
     @property

@@ -36,7 +36,7 @@ from soga.inference.elimination.roles import Roles, Strategy
 from soga.inference.general import Method
 from soga.inference.node_by_node import Context
 from soga.inference.program.compiler import NoDensity
-from soga.inference.quadrature.search import NothingFound
+from soga.inference.quadrature.search import NothingFound, too_many_unknowns
 from soga.inference.solution import Solution, Trouble, distance, together
 from soga.options import Options
 from soga.reasons import Note, Reason
@@ -176,7 +176,8 @@ class Chooser:
         dense = pipeline.with_density(graph)
         with np.errstate(all="ignore"):
             best, failure = self._integrated(dense, budget, exact) if dense else (None, None)
-        has_pass = has_pass and not (_is_wide(graph) and (best or failure))
+        if _is_wide(graph) or _rows(graph.nodes) > _MANY_ROWS:  # The pass would take minutes.
+            has_pass = has_pass and not (best or failure)
         if best is not None and (
             best.error < _NEARLY or best.trouble is Trouble.NO_VARIANCE or not has_pass
         ):
@@ -195,9 +196,11 @@ class Chooser:
             found = node_by_node.refined(
                 pipeline.node_by_node(graph, self.chosen), self.context, budget
             )
-        except (SogaError, OutOfWork):
+        except (SogaError, OutOfWork) as error:
             if best is None:
-                raise
+                raise (
+                    error if isinstance(error, SogaError) else failure or too_many_unknowns()
+                ) from None
             return self._with_priors(graph, best)
         if dense is None and found.notes:
             found.error, found.trouble = math.inf, Trouble.UNSOLVED_EQUATION

@@ -21,7 +21,7 @@ from soga.mixtures import network
 from soga.mixtures.network import Network
 from soga.rewrites import rows
 
-_MAX_CELLS = 2**22
+_MAX_CELLS = 2**21
 """Matrices and sites are worked this many numbers at a time."""
 _SAFE_SQUARES = 1e10
 """A quadratic that starts above this has lost digits that matter, so its residuals are summed."""
@@ -201,6 +201,18 @@ class Density:
             cholesky.failed, -np.inf, correction - (least + cholesky.log_determinant) / 2
         )
         return logs, Conditional(cholesky, coefficients), fit and (fit, given)
+
+    def drawn(self, inner: Inner, normals: Array) -> tuple[Array, Array]:
+        """A draw at each point from what propagation gave, as the forms of the last design; and
+        its true log weight, in which nothing of that approximation is left."""
+        (cholesky, coefficients), (fit, given) = inner.gaussian, inner.propagated
+        if len(inner.logs) == 1:
+            unknowns = cholesky.unknowns(normals[None])[0]
+        else:
+            unknowns = cholesky.unknowns(normals.T[:, :, None])[:, :, 0].T
+        logs = self.propagation.log_ratios(coefficients, unknowns, fit.factors, given)
+        logs = np.where(inner.logs > -np.inf, inner.logs - fit.log_correction + logs, -np.inf)
+        return self.designs[-1].values(coefficients, unknowns), logs
 
     def _network(self, slots: Array) -> Network:
         stages = self.compiler.stages

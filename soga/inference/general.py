@@ -33,6 +33,8 @@ _DIGITS_KEPT = 1e-9
 _SUPPORT_WORK, _SUPPORT_CELLS = 1e4, 2**25
 """What is spent at first on the conditionals of the results, and the most numbers in them."""
 _MAX_CALIBRATED = 8
+_MAX_WEIGHED = 64
+"""Up to this many Gaussian unknowns, what propagation leaves out can be weighed back in."""
 
 
 class Support(NamedTuple):
@@ -64,8 +66,10 @@ class Method:
         except TooDenseError:
             self._prepare(results.planned(graph, roles, self.on_grids, tables=False))
         self.fit = self._fitted()
-        self.error += self.fit.error
+        self._count(self.fit.error)
         part, log_integral = self._stored(exact)
+        if roles.sites and self.error > self.budget.tolerance / 2 and self._can_weigh():
+            part, log_integral = self._weighed(exact) or (part, log_integral)
         self.suspects |= self.late.suspects
         log_evidence = exact.log_evidence if exact else self.lean.evidence(log_integral)
         if self.improper and self.error > self.budget.tolerance and self._runs_away():
@@ -81,10 +85,14 @@ class Method:
             Trouble.NO_VARIANCE if self.heavy else trouble,
         )
 
-    def _prepare(self, plan: results.Plan) -> None:
+    def _count(self, error: float) -> None:
+        """The errors of separate steps are independent, so their squares add up."""
+        self.error = float(np.hypot(self.error, error))
+
+    def _prepare(self, plan: results.Plan, joint: bool = False) -> None:
         graph, roles, self.plan = self.graph, self.roles, plan
         tabled, linear = plan.of(Sort.TABLED), plan.of(Sort.LINEAR)
-        self.is_joint = bool(
+        self.is_joint = joint or bool(
             plan.of(Sort.DERIVED)
             or (tabled and (self.dimension or linear or plan.of(Sort.OUTER) or self.on_grids))
         )
@@ -352,7 +360,7 @@ class Method:
     def _verified(self, support: Support) -> Support:
         """With the errors of elimination counted, and the skew that propagation left out."""
         gaussian, propagated = support.inner.gaussian, support.inner.propagated
-        self.error += support.error
+        self._count(support.error)
         if (
             gaussian is not None
             and (kept := float(np.exp(support.weights @ np.log(gaussian.cholesky.kept))))
@@ -379,7 +387,7 @@ class Method:
             needs[:, centre],
             self.full.designs[0],
         )
-        self.error += found.error + float(support.weights @ np.minimum(fit.change, 1.0)) / 10
+        self._count(found.error + float(support.weights @ np.minimum(fit.change, 1.0)) / 10)
         self.checked = found.checked
         skewed = zip(self.plan.of(Sort.LINEAR), found.skewness.tolist(), strict=True)
         margins = {v: support.margins[v]._replace(skewness=own) for v, own in skewed}
@@ -441,7 +449,7 @@ class Method:
             )
             joint = self._on_support(support, margins, outer)
             return self._finished(joint, exact), log_integral
-        self.error += self._integration_error
+        self._count(self._integration_error)
         if plan.of(Sort.TABLED):
             assert support.inner.network is not None
             return NetworkPart(support.inner.network), log_integral
@@ -458,6 +466,46 @@ class Method:
         return ConditionalPart(
             support.weights, support.inner.gaussian, self.full.designs[0], support.margins, own
         ), log_integral
+
+    def _can_weigh(self) -> bool:
+        few = len(self.full.propagation.design.layout.places) <= _MAX_WEIGHED
+        affordable = 4096 * self.full.cost < self.budget.left
+        return (
+            few
+            and affordable
+            and self.checked
+            and not (self.plan.of(Sort.TABLED) or self.late.tabled)
+        )
+
+    def _weighed(self, exact: Solution | None) -> tuple[Part, float] | None:
+        """With propagation only as a proposal, and the true sites as weights, if that is better."""
+        before = vars(self).copy()
+        self._prepare(self.plan, joint=True)
+        late, full, dimension = self.late, self.full, self.dimension
+        needed = len(full.propagation.design.layout.places) - 1
+
+        def function(points: Array) -> Values:
+            outer, normals, own = np.split(points, [dimension, dimension + needed])
+            parts = []
+            for start in range(0, points.shape[1], full.batch):
+                some = slice(start, start + full.batch)
+                inner = full.inner(outer[:, some]) if dimension else only
+                inputs, logs = full.drawn(inner, normals[:, some])
+                parts.append((inputs, np.where(inner.distances.any(axis=0), -np.inf, logs)))
+            inputs, logs = map(np.hstack, zip(*parts, strict=True))
+            values, valid, distances = late(np.vstack([inputs, outer, own]))
+            return Values(np.where(valid, logs, -np.inf), values, distances)
+
+        only = full.inner(self.fit.core.means[:1].T)
+        count, cost = dimension + needed + len(late.draws), full.cost * (2 if dimension else 0.1)
+        integrand = self._integrand(late, function, count, cost, late.targets)
+        found = integrated(integrand, self.fit.padded(dimension + needed), self.budget)
+        if not found.error < self.error:
+            vars(self).update(before)
+            return None
+        self.error, self._integration_error = 0.0, 0.0
+        cloud = self._cloud(self._noted(found).weights, found.results, late.targets)
+        return self._finished(cloud, exact), found.log_integral
 
     def _jointly(self) -> Nodes:
         """The outer unknowns and all that the results draw, in one integral."""
@@ -551,7 +599,7 @@ class Method:
 
     def _finished(self, cloud: Cloud, exact: Solution | None) -> Cloud:
         """With the exact moments, if they are known. What that changes is a check too."""
-        self.error += self._integration_error
+        self._count(self._integration_error)
         forms = [Form({variable: 1.0}) for variable in cloud.variables]
         if exact is None or cloud.margins or not 0 < len(forms) <= _MAX_CALIBRATED:
             return cloud

@@ -132,7 +132,7 @@ def refined(graph: Graph, context: Context, budget: Budget) -> Solution:
         if (best := found).error < budget.tolerance / 2:
             break
     if best is None:
-        best = coarse(graph, context)
+        best = coarse(graph, context, work=8 * work)
         best.error = math.inf if best.notes else 0.0
     best.checked = not best.notes
     merges_only = all(note.reason is Reason.MERGED for note in best.notes)

@@ -114,6 +114,16 @@ class Gram:
         left, right, values = product.row[upper], product.col[upper], product.data[upper]
         targets = layout.index(places[left], places[right])
         self.outside[owners[left[targets < 0]]] = True
+        self._scales: Array | None = None
+        """If each unknown has one coefficient in all rows: the two that scale each entry."""
+        own = np.zeros(len(layout.places), np.intp)
+        own[places] = factors
+        if factors.any() and (own[places] == factors).all():
+            self._scales = np.zeros((2, layout.size), np.intp)
+            self._scales[:, targets[targets >= 0]] = factors[
+                np.array([left, right])[:, targets >= 0]
+            ]
+            factors = np.zeros_like(factors)
         top = int(factors.max(initial=0)) + 1
         kinds = (owners[left] * top + factors[left]) * top + factors[right]
         kinds, which = _distinct(kinds, count * top * top)
@@ -132,10 +142,14 @@ class Gram:
             return values
         return np.asarray(values * coefficients[self._left] * coefficients[self._right])
 
+    def _scaled(self, coefficients: Array, flat: Array) -> Array:
+        return flat if self._scales is None else flat * coefficients[self._scales].prod(axis=0)
+
     def assembled(self, coefficients: Array, weights: Array) -> Array:
         """`(layout.size, N)`, for the `weights (classes, N)`."""
         if not self.is_dense:
-            return np.asarray(self._terms @ self._products(coefficients, weights[self._owners]))
+            flat = self._terms @ self._products(coefficients, weights[self._owners])
+            return self._scaled(coefficients, flat)
         rows = self.design.dense(coefficients)
         square = (rows * weights[self.classes].T[:, None]) @ rows.swapaxes(1, 2)
         return np.asarray(square.reshape(len(square), -1).T)
@@ -147,7 +161,8 @@ class Gram:
             return np.asarray(
                 np.einsum("nir,nir->rn", covariances.T.reshape(-1, size, size) @ rows, rows)
             )
-        terms = self._products(coefficients, self._terms.T @ (covariances * self._twice[:, None]))
+        covariances = self._scaled(coefficients, covariances * self._twice[:, None])
+        terms = self._products(coefficients, self._terms.T @ covariances)
         return np.asarray(self._by_class @ terms)
 
     @cached_property

@@ -17,7 +17,11 @@ from soga.graph.nodes import Graph, Node, Weigh
 
 
 def _log_expit(t: Any) -> Any:
-    return np.minimum(t, 0) - np.log(1 + np.exp(-np.abs(t)))  # Five times as fast as SciPy's.
+    """Several times as fast as SciPy's."""
+    rest = np.asarray(-np.abs(t), float)
+    np.exp(rest, out=rest)
+    rest += 1
+    return np.minimum(t, 0) - np.log(rest, out=rest)
 
 
 _LINKS = {special.expit: _log_expit, special.ndtr: special.log_ndtr}

@@ -250,7 +250,7 @@ class Stages:
             return function(np.ascontiguousarray(points)).T.reshape(count * size, -1)
 
         self.cost += cost * size
-        self.overhead += 100 * cost
+        self.overhead += min(500 * cost, 2e4)
         tables = [(operand.along(axes), shape) for operand in operands]
         start, maker = self.slots, len(self._operations)
         self._added(run, [tables], (self.axis(count * size),))

@@ -74,11 +74,7 @@ def verdict(
     size = nodes.power_of_two(min(_MAX_WEIGHED / design.count, 4 * _CHUNK / count), 16, 1024)
     size = size if error > 0.002 else min(size, 32)
     unknowns = cholesky.unknowns(nodes.normals(count, size)[None])[0]
-    values, sites = design.values(coefficients, unknowns)[:, :, None], propagation.sites
-    logs = sites.logs(values[: sites.general], needs).sum(axis=(0, 2)) + sites.cut_logs(
-        values[sites.general :], needs
-    ).sum(axis=(0, 2))
-    logs -= (values[:, :, 0] * (factors[1] - 0.5 * factors[0] * values[:, :, 0])).sum(axis=0)
+    logs = propagation.log_ratios(coefficients, unknowns, factors, needs)
     weights = proposal.normalised(logs)
     checked = bool(proposal.effective(weights) > max(_CHECKED * size, 8))
     if checked and results.count:

@@ -61,7 +61,15 @@ class Propagation:
             np.abs(factors[0] * variance)[: self.sites.general].max(axis=0, initial=0)
         )
         count = (
-            3 if strength < 0.01 else 5 if strength < 0.1 else 9 if strength < 0.3 else 21
+            3
+            if strength < 0.01
+            else 5
+            if strength < 0.1
+            else 9
+            if strength < 0.3
+            else 13
+            if strength < 0.7
+            else 21
         ) + 6 * shape
         self.work += mean.shape[1] * (self.sweep_cost + count * self.sites.cost) + 400
         return self.sites.tilt(mean, variance, factors, given, count, shape)
@@ -90,6 +98,18 @@ class Propagation:
             log_evidence + (cholesky.minimum + cholesky.log_determinant) / 2,
             change,
         )
+
+    def log_ratios(
+        self, coefficients: Array, unknowns: Array, factors: Array, given: Array
+    ) -> Array:
+        """The true sites over their factors, for `unknowns (n + 1, N)`."""
+        values, sites = self.design.values(coefficients, unknowns), self.sites
+        given = np.broadcast_to(given, (len(given), values.shape[1]))
+        general, cuts = np.split(values[:, None], [sites.general])
+        true = sites.logs(general, given).sum(axis=(0, 1)) + sites.cut_logs(cuts, given).sum(
+            axis=(0, 1)
+        )
+        return np.asarray(true - (values * (factors[1] - 0.5 * factors[0] * values)).sum(axis=0))
 
     def remember(self, factors: Array, log_densities: Array) -> None:
         """Start from the factors of the likeliest point so far."""

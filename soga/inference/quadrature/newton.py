@@ -33,9 +33,9 @@ class Modes(NamedTuple):
 
 
 @cache
-def stencil(dimension: int) -> Array:
-    """`(d, P)`: 0, the axes both ways, and the sum of each pair of axes."""
-    eye, (first, second) = np.eye(dimension), np.triu_indices(dimension, 1)
+def stencil(dimension: int, pairs: bool = True) -> Array:
+    """`(d, P)`: 0, the axes both ways, and with `pairs` the sum of each two."""
+    eye, (first, second) = np.eye(dimension), np.triu_indices(dimension * pairs, 1)
     return np.hstack([np.zeros((dimension, 1)), eye, -eye, eye[:, first] + eye[:, second]])
 
 
@@ -45,8 +45,8 @@ def _derivatives(values: Array, dimension: int, width: float) -> tuple[Array, Ar
         values - values[:, :1], [1, 1 + dimension, 1 + 2 * dimension], axis=1
     )
     hessians, (first, second) = (
-        np.empty((len(here), dimension, dimension)),
-        np.triu_indices(dimension, 1),
+        np.zeros((len(here), dimension, dimension)),
+        np.triu_indices(dimension * bool(pairs.size), 1),
     )
     hessians[:, first, second] = hessians[:, second, first] = up[:, first] + up[:, second] - pairs
     np.einsum("sii->si", hessians)[:] = -up - down
@@ -73,6 +73,7 @@ def climbed(
     known: Modes | None,
     width: float,
     goes_on: Callable[[], bool],
+    pairs: bool = True,
 ) -> Modes:
     """Climb `true`, a log density, by the derivatives of `smooth`, which ignores its edges.
 
@@ -88,7 +89,7 @@ def climbed(
         if not len(active) or (turn > 1 and not goes_on()):
             break
         points, roots, heights = modes.take(active)
-        probes = points[:, :, None] + width * roots @ stencil(dimension)
+        probes = points[:, :, None] + width * roots @ stencil(dimension, pairs)
         values = smooth(probes.swapaxes(0, 1).reshape(dimension, -1)).reshape(len(active), -1)
         usable = (values > -1e29).all(axis=1)
         slopes, hessians = _derivatives(np.where(usable[:, None], values, 0.0), dimension, width)

@@ -24,7 +24,7 @@ _PRIOR_SHARE, _ANCHOR_SHARE = 0.05, 0.1
 so that a fit which has lost some mass can still come across it."""
 _GOOD = 0.6
 """A proposal that leaves this share of the nodes effective is not worth improving."""
-_MAX_ADAPTED = 64
+_MAX_ADAPTED = 100
 """In more dimensions than this, no proposal is fitted."""
 _MAX_COMPONENTS = 48
 _PROBES = (-2.5, 2.5)
@@ -232,6 +232,10 @@ def _effect(points: Array, weights: Array, gaps: Array) -> float:
     return float(min(np.sqrt(weights @ gaps**2), moved.max()))
 
 
+def _first_training(dimension: int) -> int:
+    return power_of_two(4 * dimension**2 + 12 * dimension, 16, 512)
+
+
 def _training_cost(count: int) -> float:
     return count**3 / 8000 + count**2 / 15
 
@@ -239,7 +243,7 @@ def _training_cost(count: int) -> float:
 def _interpolated(fit: Fit, target: Target, budget: Budget) -> Fit | None:
     """A fit to a surrogate, which must predict the true density at points that it has not seen."""
     dimension, density = target.dimension, fit.log_density
-    count = power_of_two(4 * dimension**2 + 12 * dimension, 16, 512)
+    count = _first_training(dimension)
     points, logs, surrogate = np.zeros((dimension, 0)), np.zeros(0), None
     for turn in range(12):
         base = proposal.whole(fit.core)
@@ -308,16 +312,14 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
             else _adapted(refitted(fit, points, log_weights + logs), budget)
         )
     if dimension > _MAX_ADAPTED or (
-        dimension > 12 and size > count / 5 and not mixture.means.any() and proper
+        dimension > 12 and size > count / 5 + 3 and not mixture.means.any() and proper
     ):
         if size < count / 50 + 2:
             raise NothingFound
         return fit._replace(core=proposal.standard(0))  # The prior is near enough to serve.
-    if 8 * target.cost * newton.stencil(dimension).shape[1] > budget.left * budget.overdraft:
-        raise LimitError(
-            f"{dimension} unknowns act on many data in ways that are not linear",
-            "Fix some of them, use fewer data, or allow more work with a lower `tolerance`.",
-        )
+    least = 6 * newton.stencil(dimension).shape[1] + 2 * _first_training(dimension)
+    if least * target.cost > budget.left * budget.overdraft:
+        return _rough(target, budget)
     spread = 0.5 * np.linalg.cholesky(proposal.whole(mixture).covariances[0])
     modes = _modes(target, points, logs + _log_prior(points), spread, budget)
     laplace = _laplace(modes, proper)
@@ -330,6 +332,38 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
                 found if found.interpolated else _adapted(found._replace(anchors=laplace), budget)
             )
     return _adapted(fit, budget)
+
+
+def _rough(target: Target, budget: Budget) -> Fit:
+    """The last resort: a mode, with the unknowns taken as independent about it. Nothing checks it."""
+    dimension, density = target.dimension, true_density(target)
+    if budget.overdraft < 1 or 6 * dimension * target.cost > budget.left * budget.overdraft:
+        raise too_many_unknowns()
+    start, limit = np.zeros((dimension, 1)), budget.spent + budget.left / 2
+    modes = newton.climbed(
+        lambda at: target(at)[0] + _log_prior(at),
+        lambda at: density(at) + _log_prior(at),
+        Modes(start.T.copy(), 0.3 * np.eye(dimension)[None], density(start)),
+        None,
+        0.5,
+        lambda: budget.spent < limit,
+        pairs=False,
+    )
+    if not len(modes.points):
+        raise too_many_unknowns()
+    core = _laplace(modes, True)
+    level = modes.heights[0] + np.linalg.slogdet(core.covariances[0])[1] / 2
+    budget.allowed = budget.spent  # More work would not make this right.
+    return Fit(
+        core, None, lambda at: level + proposal.log_ratio(core, at, False), 0.1, np.inf, True
+    )
+
+
+def too_many_unknowns() -> LimitError:
+    return LimitError(
+        "too many unknowns act on each other in ways that are not linear",
+        "Fix some of them, use fewer data, or allow more work with a lower `tolerance`.",
+    )
 
 
 def _possible(target: Target, distances: Array, budget: Budget) -> tuple[Gaussians, Array, Array]:

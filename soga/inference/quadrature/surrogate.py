@@ -11,10 +11,10 @@ from soga.mixtures.clustering import Gaussians
 _SETTINGS = (
     (3.0, 0.0, 1e-7),
     (6.0, 0.0, 1e-7),
-    (3.0, 1.0, 1e-5),
-    (1.5, 30.0, 1e-3),
+    (3.0, 1.0, 1e-3),
+    (1.5, 1.0, 1e-3),
     (1.5, 0.0, 1e-7),
-    (3.0, 30.0, 1e-2),
+    (3.0, 1.0, 1e-5),
 )
 """What is tried, in order: a length scale in standard deviations, the weight of the functions of
 single unknowns, which follow a scale's plateau and cliff, and the variance of noise."""
