@@ -10,8 +10,10 @@ import sysconfig
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
 from nbclient import NotebookClient
+from scipy import stats
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -63,9 +65,15 @@ def test_a_notebook_is_saved_with_pictures_and_runs_without_warnings(path):
     assert not any("Warning" in o.text for o in outputs() if o.get("name") == "stderr")
 
 
-@pytest.mark.parametrize(("module", "text"), [("demo", "P(a > b) = 0.88"), ("table", "1.872284")])
-def test_the_example_commands_run(module, text):
-    assert text in run(sys.executable, "-m", f"examples.{module}", "2", cwd=ROOT)
+def test_the_demo_prints_the_chance_that_the_winner_is_better():
+    gap = np.linspace(-150, 150, 30_000)
+    density = stats.norm.pdf(gap, 0, 10 * 2**0.5) * stats.norm.cdf(gap, 0, 15 * 2**0.5) ** 3
+    printed = run(sys.executable, "-m", "examples.demo", cwd=ROOT).partition("P(a > b) = ")[2]
+    assert float(printed) == pytest.approx(density[gap > 0].sum() / density.sum(), abs=0.005)
+
+
+def test_the_table_command_runs():
+    assert "1.872284" in run(sys.executable, "-m", "examples.table", "2", cwd=ROOT)
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
