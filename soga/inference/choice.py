@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from soga.distributions.families import GAUSS, Continuous
-from soga.errors import LimitError, SogaError, ZeroEvidenceError
+from soga.errors import LimitError, Site, SogaError, ZeroEvidenceError
 from soga.graph.dataflow import ancestors, independent_parts
 from soga.graph.forms import Form
 from soga.graph.nodes import (
@@ -40,7 +40,7 @@ from soga.inference.quadrature.search import NothingFound, too_many_unknowns
 from soga.inference.solution import Solution, Trouble, distance, together
 from soga.options import Options
 from soga.reasons import Note, Reason
-from soga.rewrites import pipeline, rows
+from soga.rewrites import pipeline, ridges, rows
 from soga.semantics.run import OutOfWork
 
 _WORK, _WORK_PER_ROW = 5e6, 1e3
@@ -63,6 +63,8 @@ _MANY_ROWS = 200
 _HANDICAPS = {"sites": 3.0, "thin": 5.0, "grids": 3.5}
 """A plan that approximates as it eliminates must save more than this many unknowns."""
 _ROWS_PER_UNKNOWN = 7
+_FIRST_LOOK = 0.04
+"""The share of the work that is spent before a ridge is followed."""
 _NEARLY = 0.3
 """Quadrature that is this near has found the posterior, and the paper's pass would do no better."""
 
@@ -71,6 +73,8 @@ class Plan(NamedTuple):
     score: float
     graph: Graph
     roles: Roles
+    share: float = 0.75
+    """Of the work that is left."""
 
 
 def _rows(nodes: list[Node]) -> int:
@@ -175,7 +179,11 @@ class Chooser:
         budget = Budget(allowed, options.tolerance, self.context.advance)
         dense = pipeline.with_density(graph)
         with np.errstate(all="ignore"):
-            best, failure = self._integrated(dense, budget, exact) if dense else (None, None)
+            best, failure = (
+                self._integrated(self._plans(dense, graph), budget, exact)
+                if dense
+                else (None, None)
+            )
         if _is_wide(graph) or _rows(graph.nodes) > _MANY_ROWS:  # The pass would take minutes.
             has_pass = has_pass and not (best or failure)
         if best is not None and (
@@ -199,7 +207,9 @@ class Chooser:
         except (SogaError, OutOfWork) as error:
             if best is None:
                 raise (
-                    error if isinstance(error, SogaError) else failure or too_many_unknowns()
+                    error
+                    if isinstance(error, SogaError)
+                    else failure or too_many_unknowns().at(_last_observation(graph))
                 ) from None
             return self._with_priors(graph, best)
         if dense is None and found.notes:
@@ -232,20 +242,20 @@ class Chooser:
         return found
 
     def _integrated(
-        self, graph: Graph, budget: Budget, exact: Solution | None
+        self, plans: Iterator[Plan], budget: Budget, exact: Solution | None
     ) -> tuple[Solution | None, SogaError | None]:
         """The best of the plans that were tried, and the limit that stopped one."""
         best, failure, whole = None, None, budget.allowed
-        for plan in self._plans(graph):
+        for plan in plans:
             if budget.spent > whole * 0.9:
                 break
-            budget.allowed = budget.spent + (whole - budget.spent) * 0.75
+            budget.allowed = budget.spent + (whole - budget.spent) * plan.share
             try:
                 found = Method(plan.graph, plan.roles, budget, self.suspects).solve(exact)
             except (NoDensity, NothingFound):
                 continue
             except LimitError as error:
-                failure = failure or error
+                failure = failure or error.at(_last_observation(plan.graph))
                 continue
             finally:
                 budget.allowed, self.has_integrated = whole, True
@@ -255,7 +265,7 @@ class Chooser:
                 return found, None
         return best, failure
 
-    def _plans(self, graph: Graph) -> Iterator[Plan]:
+    def _plans(self, graph: Graph, simple: Graph) -> Iterator[Plan]:
         """The likeliest to succeed first. Those after it are only worked out if it fails."""
         windowed, seen = pipeline.with_windows(graph, self.chosen), set[object]()
 
@@ -282,9 +292,19 @@ class Chooser:
             return
         # Another look at a long graph costs as much as quadrature over a few more unknowns.
         is_long, many_rows = len(graph.nodes) > _LONG, _rows(first.roles.nodes) >= _MANY_ROWS
-        if first.score <= _FEW_UNKNOWNS * (1 + is_long) and (
-            is_long or not many_rows or not first.score
+        if (
+            not is_long
+            and 1 < len(first.roles.outer) <= 2 * _FEW_UNKNOWNS
+            and ridges.candidates(simple)
         ):
+            yield first._replace(share=_FIRST_LOOK)
+            if (solved := pipeline.with_density(simple, along_ridges=True)) is not None:
+                own = plan(pipeline.with_windows(solved, self.chosen), Strategy(gaussians=False))
+                yield from (found._replace(share=0.4) for found in own)
+        if first.score <= _FEW_UNKNOWNS and not many_rows:
+            yield first._replace(share=1.0)  # Nothing that approximates as it eliminates is safer.
+            return
+        if first.score <= _FEW_UNKNOWNS * (1 + is_long) and (is_long or not first.score):
             yield plans.pop()
         plans += plan(windowed, Strategy(gaussians_first=True)) if first.roles.summed else []
         for own in plan(graph, Strategy(sites=True)):
@@ -341,10 +361,14 @@ def _observed(graph: Graph) -> list[Node]:
     return nodes if len(kept) == len(nodes) else [node for node in graph.nodes if node in kept]
 
 
+def _last_observation(graph: Graph) -> Site:
+    sites = [node.site for node in graph.nodes if type(node) in (Observe, Weigh)]
+    return sites[-1] if sites else graph.site
+
+
 def _impossible(graph: Graph) -> SogaError:
-    last = [node.site for node in graph.nodes if type(node) in (Observe, Weigh)] or [graph.site]
     return ZeroEvidenceError(
         "no values of the unknowns were found at which the observations are possible",
         "Check the data, or allow for noise, as in `observe(gauss(x, sigma) == y)`.",
-        last[-1],
+        _last_observation(graph),
     )

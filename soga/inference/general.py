@@ -68,7 +68,7 @@ class Method:
         self.fit = self._fitted()
         self._count(self.fit.error)
         part, log_integral = self._stored(exact)
-        if roles.sites and self.error > self.budget.tolerance / 2 and self._can_weigh():
+        if roles.sites and self._should_weigh():
             part, log_integral = self._weighed(exact) or (part, log_integral)
         self.suspects |= self.late.suspects
         log_evidence = exact.log_evidence if exact else self.lean.evidence(log_integral)
@@ -322,6 +322,7 @@ class Method:
             min(nodes.power_of_two(24 * dimension + 16, 32, 512), most),
             min(most, 512),
         )
+        count = count if self.error < np.inf else 16
         while True:
             own = alive[:count]
             pairs = len(own) >= 5 * dimension * (dimension + 3) / 2
@@ -467,9 +468,11 @@ class Method:
             support.weights, support.inner.gaussian, self.full.designs[0], support.margins, own
         ), log_integral
 
-    def _can_weigh(self) -> bool:
+    def _should_weigh(self) -> bool:
         few = len(self.full.propagation.design.layout.places) <= _MAX_WEIGHED
-        affordable = 4096 * self.full.cost < self.budget.left
+        # The verdict on propagation is from one value of the outer unknowns, and may miss others.
+        doubted = self.error > self.budget.tolerance / 2 or (self.dimension and self.full.cost < 60)
+        affordable = bool(doubted) and 4096 * self.full.cost < self.budget.left
         return (
             few
             and affordable
@@ -500,7 +503,7 @@ class Method:
         count, cost = dimension + needed + len(late.draws), full.cost * (2 if dimension else 0.1)
         integrand = self._integrand(late, function, count, cost, late.targets)
         found = integrated(integrand, self.fit.padded(dimension + needed), self.budget)
-        if not found.error < self.error:
+        if not found.error < max(self.error, self.budget.tolerance):
             vars(self).update(before)
             return None
         self.error, self._integration_error = 0.0, 0.0
@@ -633,7 +636,7 @@ class Method:
         steps += ["Gaussian elimination"] * bool(self.full.model and not roles.sites)
         steps += ["grids" if self.on_grids else "variable elimination"] * bool(roles.summed)
         steps += [f"quadrature over {outer} unknown{'s' * (outer > 1)}"] * bool(outer)
-        return ", ".join(steps or ["quadrature"])
+        return ", ".join(steps or ["direct evaluation"])
 
     def _notes(self) -> list[Note]:
         drawn = {*self.roles.outer, *self.late.draws}

@@ -31,6 +31,7 @@ from soga.rewrites import (
     likelihoods,
     linear,
     links,
+    ridges,
     rows,
     scheduling,
     sums,
@@ -153,10 +154,10 @@ def node_by_node(graph: Graph, chosen: frozenset[str] = OPTIONAL) -> Graph:
     return _applied(graph, _NODE_BY_NODE, chosen)
 
 
-def with_density(graph: Graph) -> Graph | None:
+def with_density(graph: Graph, along_ridges: bool = False) -> Graph | None:
     """A simplified graph whose weight can be evaluated at any values of its draws, if it has one."""
     graph = _applied(graph, [("", (Given,), gaussians.earlier_posteriors_as_draws)], OPTIONAL)
-    solved = equations.solved(graph)
+    solved = ridges.followed(graph) if along_ridges else equations.solved(graph)
     steps: list[Step] = [
         ("", (Test,), likelihoods.tests_as_draws),
         ("", (Draw,), gaussians.lognormals_as_exponentials),

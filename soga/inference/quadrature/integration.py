@@ -81,7 +81,7 @@ def _weighed(
     if integrand.dimension == 1:
         points, log_weights = proposal.along_line(mixture, count, REPLICATES)
     else:
-        normals = nodes.normals(integrand.dimension + 1, count, REPLICATES, seed)
+        normals = nodes.normals(integrand.dimension + 1, count, seed)
         points, log_weights = proposal.mapped(mixture, normals)
     values = integrand.function(points)
     log_weights += values.log_weights
@@ -193,7 +193,7 @@ def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
         if budget.left < count * cost:
             break
         even = proposal.effective(found.weights) / count
-        if fitted and even < (0.4 if not tails and not rare else 0.1):
+        if fitted and even < (0.4 if not tails and not rare else 0.25):
             own = search.refitted(fit, found.points, values.log_weights)
             fit, wide = own, own.padded(wide.core.means.shape[1])
         grows = True

@@ -10,13 +10,13 @@ from scipy import special
 from soga.graph.forms import Array
 
 REPLICATES = 8
-"""Independent scramblings of the nodes. Their spread is the error."""
+"""Each such stretch of Sobol's points is an even set too. The spread between them is the error."""
 _MAX_SOBOL = 256
 """In later dimensions than this, Sobol's points are no more even than seeded random ones."""
 _BITS = 30
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=24)
 def _sobol(dimension: int, count: int) -> Array:
     from scipy.stats import qmc  # Slow to import, and exact models never get here.
 
@@ -24,14 +24,12 @@ def _sobol(dimension: int, count: int) -> Array:
     return np.asarray(np.ldexp(points.T, _BITS).astype(np.uint32))
 
 
-def _normals(dimension: int, count: int, replicates: int, seed: int) -> Array:
+def _normals(dimension: int, count: int, seed: int) -> Array:
     generator, even = np.random.default_rng(seed), min(dimension, _MAX_SOBOL)
-    points = _sobol(min(1 << max(even - 1, 7).bit_length(), _MAX_SOBOL), count // replicates)[:even]
-    shifts = generator.integers(2**_BITS, size=(even, replicates, 1), dtype=np.uint32)
+    points = _sobol(min(1 << max(even - 1, 3).bit_length(), _MAX_SOBOL), count)[:even]
+    shifts = generator.integers(2**_BITS, size=(even, 1), dtype=np.uint32)
     normals = np.empty((dimension, count))
-    normals[:even] = special.ndtri(np.ldexp((points[:, None] ^ shifts) + 0.5, -_BITS)).reshape(
-        even, count
-    )
+    normals[:even] = special.ndtri(np.ldexp((points ^ shifts) + 0.5, -_BITS))
     generator.standard_normal(out=normals[even:])
     normals.flags.writeable = False
     return normals
@@ -40,10 +38,10 @@ def _normals(dimension: int, count: int, replicates: int, seed: int) -> Array:
 _remembered = lru_cache(maxsize=256)(_normals)
 
 
-def normals(dimension: int, count: int, replicates: int = 1, seed: int = 0) -> Array:
-    """`(dimension, count)` standard normal scores, one replicate after another."""
+def normals(dimension: int, count: int, seed: int = 0) -> Array:
+    """`(dimension, count)` standard normal scores."""
     make = _remembered if dimension * count <= 2**16 else _normals
-    return make(dimension, count, replicates, seed)
+    return make(dimension, count, seed)
 
 
 def power_of_two(value: float, low: int, high: int) -> int:

@@ -100,7 +100,7 @@ def reached(
     dimension = start.means.shape[1]
     for turn in range(60):
         points, log_weights = proposal.mapped(
-            mixture, nodes.normals(dimension + 1, count, 1, 100 + turn)
+            mixture, nodes.normals(dimension + 1, count, 100 + turn)
         )
         logs, own = distances(points)
         own = np.where((logs > -np.inf) & (own == own), own, np.inf)
@@ -205,7 +205,7 @@ def _adapted(fit: Fit, budget: Budget, rounds: int = 30) -> Fit:
     for turn in range(rounds):
         mixture = fit.mixture()
         points, log_weights = proposal.mapped(
-            mixture, nodes.normals(dimension + 1, count, 1, turn + 1)
+            mixture, nodes.normals(dimension + 1, count, turn + 1)
         )
         log_weights += fit.log_density(points)
         budget.spend(500 + count * len(mixture.weights) * (0.1 + 0.01 * dimension))
@@ -249,7 +249,7 @@ def _interpolated(fit: Fit, target: Target, budget: Budget) -> Fit | None:
         base = proposal.whole(fit.core)
         new, log_weights = proposal.mapped(
             base._replace(covariances=base.covariances * 1.2),
-            nodes.normals(dimension + 1, count, 1, 50 + turn),
+            nodes.normals(dimension + 1, count, 50 + turn),
         )
         true = density(new)
         weights, error = proposal.normalised(log_weights + true), np.inf
@@ -292,7 +292,7 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
             5e3 / target.cost, 4 if target.cost > 3000 else 16 if target.cost > 300 else 32, 1024
         ),
     )
-    points, log_weights = proposal.mapped(mixture, nodes.normals(dimension + 1, count, 1, 0))
+    points, log_weights = proposal.mapped(mixture, nodes.normals(dimension + 1, count, 0))
     logs, distances = target(points)
     if np.count_nonzero((logs > -np.inf) & ~distances.any(axis=0)) < count / 64 + 1:
         if dimension > _MAX_ADAPTED:
@@ -384,9 +384,7 @@ def _possible(target: Target, distances: Array, budget: Budget) -> tuple[Gaussia
         mixture = reached(distance, mixture, count, lambda: budget.left > 0)[0]
     for turn, width in enumerate((1.0, 2.0, 0.3, 4.0, 10.0, 30.0)):
         wider = mixture._replace(covariances=mixture.covariances * width**2)
-        points, log_weights = proposal.mapped(
-            wider, nodes.normals(dimension + 1, 4 * count, 1, turn)
-        )
+        points, log_weights = proposal.mapped(wider, nodes.normals(dimension + 1, 4 * count, turn))
         if (true_density(target)(points) > -np.inf).any():
             return wider, points, log_weights
     raise NothingFound
