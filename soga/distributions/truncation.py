@@ -17,6 +17,8 @@ from soga.distributions.families import Continuous, Function, LogTail
 from soga.errors import ModelError
 from soga.graph.forms import INF, ROUNDING, UNBOUNDED, Array
 
+_LOST = -1e11
+"""Below this log mass, a density over it is the rounding error of a difference."""
 _NARROW = 1e-5
 """A window with less than this share of its tail loses over five digits to subtraction, and the
 density is nearly constant across it."""
@@ -110,7 +112,7 @@ def _log_density(family: Continuous, x: Any, *parameters: Any) -> Any:
     with np.errstate(all="ignore"):
         # A datum on an end of the window stays inside, however the two were standardised.
         outside = (x < low - ROUNDING * np.abs(low)) | (x > high + ROUNDING * np.abs(high))
-        return np.where(outside | (mass == -INF), -INF, family.log_density(x, *shapes) - mass)
+        return np.where(outside | (mass < _LOST), -INF, family.log_density(x, *shapes) - mass)
 
 
 def _probability(family: Continuous, upper: bool, x: Any, *parameters: Any) -> Any:

@@ -65,6 +65,8 @@ _HANDICAPS = {"sites": 3.0, "thin": 5.0, "grids": 3.5}
 _ROWS_PER_UNKNOWN = 7
 _FIRST_LOOK = 0.04
 """The share of the work that is spent before a ridge is followed."""
+_STRAIGHT = 3
+"""A posterior that takes more components may be a winding ridge, with branches not yet found."""
 _NEARLY = 0.3
 """Quadrature that is this near has found the posterior, and the paper's pass would do no better."""
 
@@ -251,7 +253,8 @@ class Chooser:
                 break
             budget.allowed = budget.spent + (whole - budget.spent) * plan.share
             try:
-                found = Method(plan.graph, plan.roles, budget, self.suspects).solve(exact)
+                method = Method(plan.graph, plan.roles, budget, self.suspects)
+                found = method.solve(exact)
             except (NoDensity, NothingFound):
                 continue
             except LimitError as error:
@@ -259,8 +262,10 @@ class Chooser:
                 continue
             finally:
                 budget.allowed, self.has_integrated = whole, True
-            budget.overdraft = 0.7
+            budget.overdraft = budget.overdraft if plan.share == _FIRST_LOOK else 0.7
             best = found if best is None or found.error < best.error else best
+            if plan.share == _FIRST_LOOK and len(method.fit.core.weights) > _STRAIGHT:
+                continue
             if found.error <= budget.tolerance or found.trouble is Trouble.NO_VARIANCE:
                 return found, None
         return best, failure
@@ -301,7 +306,7 @@ class Chooser:
             if (solved := pipeline.with_density(simple, along_ridges=True)) is not None:
                 own = plan(pipeline.with_windows(solved, self.chosen), Strategy(gaussians=False))
                 yield from (found._replace(share=0.4) for found in own)
-        if first.score <= _FEW_UNKNOWNS and not many_rows:
+        if first.score <= _FEW_UNKNOWNS and not many_rows and not first.roles.linear:
             yield first._replace(share=1.0)  # Nothing that approximates as it eliminates is safer.
             return
         if first.score <= _FEW_UNKNOWNS * (1 + is_long) and (is_long or not first.score):

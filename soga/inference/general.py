@@ -64,6 +64,8 @@ class Method:
         try:
             self._prepare(results.planned(graph, roles, self.on_grids))
         except TooDenseError:
+            if not self.extras.nodes:
+                raise
             self._prepare(results.planned(graph, roles, self.on_grids, tables=False))
         self.fit = self._fitted()
         self._count(self.fit.error)

@@ -78,7 +78,7 @@ def margins(
     )
     for width in _WIDTHS:
         size = min(size, most)
-        normals = nodes.normals(dimension + 1, size, nodes.REPLICATES)
+        normals = nodes.normals(dimension + 1, size)
         at, scores = chosen(normals[-1]), width * normals[:-1]
         inputs = scores[[colours.get(variable, 0) for variable in program.linear]]
         if gaussian is not None:

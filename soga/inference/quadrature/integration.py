@@ -148,7 +148,7 @@ def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
     """`fit` covers the first dimensions. The rest are standard normal, whatever is observed."""
     fitted, dimension, goal = fit.core.means.shape[1], integrand.dimension, budget.tolerance / 2
     cells = dimension + len(integrand.discrete) + 1
-    cost = integrand.cost + 0.05 * cells + 0.3
+    base = cost = integrand.cost + 0.1 * cells + 0.2
     most = power_of_two(_MAX_CELLS / cells, 512, _MAX_NODES)
     count = power_of_two(
         max(budget.left / 4, 1e6) / cost, 512, min(most, 2048 if dimension == 1 else 4096)
@@ -161,7 +161,9 @@ def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
     variances = np.full(len(integrand.watched), np.inf)
     for turn in range(16):
         found, values = _weighed(integrand, wide, [*rare, *tails.values()], count, turn, fitted)
-        budget.spend(1000 + count * (cost + len(wide.core.weights) * (0.05 + 0.004 * fitted)))
+        components = sum([len(own.weights) for own in (wide.mixture(), *rare, *tails.values())])
+        cost = base + components * (0.04 + 0.004 * dimension)
+        budget.spend(2000 + count * cost)
         if turn == 0 and values.distances.size and dimension <= _MAX_TILTED:
             if rare := _rare_events(integrand, found, values, fit.padded(dimension), budget):
                 wide = fit.padded(dimension)
@@ -179,7 +181,14 @@ def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
         unresolved = np.flatnonzero(
             (leverage > _LEVERAGE) & ((moments > goal) | (leverage > 5 * _LEVERAGE))
         )
-        best = found if best is None or found.error < best.error or tails else best
+        # Nodes that find more mass show that those before missed some, whatever their spread.
+        if (
+            best is None
+            or found.error < best.error
+            or tails
+            or found.log_integral > best.log_integral + best.evidence_error + 0.02
+        ):
+            best = found
         if found.error < goal and not len(unresolved):
             return found
         if found.error < 2 * goal and not len(unresolved) and 4 * count * cost > _CHEAP_ROUND * 3:

@@ -13,6 +13,7 @@ from soga.mixtures.clustering import Gaussians
 
 _WIDE_SHARE = 0.25
 """Each component has a wider twin with this share of it, which keeps the weights bounded."""
+_CACHED = 2**17
 _MAX_FITTED = 2048
 """A fit looks at this many nodes at most."""
 
@@ -45,7 +46,10 @@ def whole(mixture: Gaussians) -> Gaussians:
 
 def log_ratio(mixture: Gaussians, points: Array, wide: bool = True) -> Array:
     """The log density of a mixture, with its twins, over that of the standard normal."""
-    dimension = len(points)
+    dimension, step = len(points), max(_CACHED // (mixture.means.size + 1), 512)
+    if points.shape[1] > step:
+        parts = [points[:, start : start + step] for start in range(0, points.shape[1], step)]
+        return np.concatenate([log_ratio(mixture, part, wide) for part in parts])
     squares, heights = mixture.distances(points)
     logs = heights[:, None] - 0.5 * squares
     if wide:
