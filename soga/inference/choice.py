@@ -186,7 +186,7 @@ class Chooser:
                 if dense
                 else (None, None)
             )
-        if _is_wide(graph) or _rows(graph.nodes) > _MANY_ROWS:  # The pass would take minutes.
+        if _is_wide(graph):  # The pass would take minutes.
             has_pass = has_pass and not (best or failure)
         if best is not None and (
             best.error < _NEARLY or best.trouble is Trouble.NO_VARIANCE or not has_pass

@@ -23,8 +23,9 @@ from soga.rewrites import rows
 
 _MAX_CELLS = 2**21
 """Matrices and sites are worked this many numbers at a time."""
-_SAFE_SQUARES = 1e10
-"""A quadratic that starts above this has lost digits that matter, so its residuals are summed."""
+_SAFE_SQUARES, _SAFE_PIVOT = 1e10, 1e-6
+"""A quadratic that starts higher, or whose pivots keep less, has lost digits that matter. Its
+residuals are summed instead, which can only understate a density and so makes no false peak."""
 _UNDEFINED = 0.03
 """The share of a posterior's own nodes at which a function may fail, by overflow or otherwise."""
 
@@ -188,10 +189,8 @@ class Density:
             cholesky, correction, least = fit.cholesky, fit.log_correction, fit.cholesky.minimum
         else:
             cholesky = Cholesky(self._rows.layout, flat)
-            least, doubtful = (
-                cholesky.minimum,
-                cholesky.squares > np.maximum(_SAFE_SQUARES, 1e6 * cholesky.minimum),
-            )
+            least, doubtful = cholesky.minimum, (cholesky.kept < _SAFE_PIVOT) & ~cholesky.failed
+            doubtful |= cholesky.squares > np.maximum(_SAFE_SQUARES, 1e6 * least)
             if doubtful.any() or needs.shape[1] == 1:
                 own = np.flatnonzero(doubtful | (needs.shape[1] == 1))
                 for part in np.array_split(own, len(own) * self._rows.count // _MAX_CELLS + 1):

@@ -27,6 +27,10 @@ _GOOD = 0.6
 _MAX_ADAPTED = 100
 """In more dimensions than this, no proposal is fitted."""
 _MAX_COMPONENTS = 48
+_FAR = np.array([-8.0, -4.0, 4.0, 8.0])
+"""In standard deviations: where a mode's tails are looked at before it is interpolated."""
+_DEAR = 60.0
+"""Up to this cost of a point, only a posterior with Gaussian tails is interpolated."""
 _PROBES = (-2.5, 2.5)
 _MAX_TRAINING = 1536
 """A surrogate costs the cube of its points."""
@@ -248,7 +252,9 @@ def _interpolated(fit: Fit, target: Target, budget: Budget) -> Fit | None:
     for turn in range(12):
         base = proposal.whole(fit.core)
         new, log_weights = proposal.mapped(
-            base._replace(covariances=base.covariances * 1.2),
+            proposal.mixed(
+                [(1.0, base._replace(covariances=base.covariances * 1.2)), (0.25, fit.anchors)]
+            ),
             nodes.normals(dimension + 1, count, 50 + turn),
         )
         true = density(new)
@@ -264,7 +270,7 @@ def _interpolated(fit: Fit, target: Target, budget: Budget) -> Fit | None:
         surrogate = Surrogate(base, points, logs)
         budget.spend(_training_cost(len(logs)))
         # That was the error of the fit before, which had far fewer points.
-        fit = Fit(fit.core, None, surrogate, 0.01 * len(logs), error / 2, True)
+        fit = Fit(fit.core, fit.anchors, surrogate, 0.01 * len(logs), error / 2, True)
         fit = _adapted(fit, budget, 3 + turn)
         count = count if turn == 0 else power_of_two(len(logs) / 1.5, count, 512)
         if error < budget.tolerance * (0.6 if target.cost < 500 else 1.0):
@@ -327,11 +333,33 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
     fit = Fit(laplace, laplace, density, target.cost)
     if target.cost > COSTLY and masses[:-1].sum() < 1e-6:
         heaviest = _laplace(modes.take(modes.log_masses().argmax(keepdims=True)), proper)
-        if (found := _interpolated(fit._replace(core=heaviest), target, budget)) is not None:
-            return (
-                found if found.interpolated else _adapted(found._replace(anchors=laplace), budget)
-            )
+        shelves = _shelves(heaviest, density)
+        fit = fit._replace(anchors=proposal.mixed([(1.0, laplace), (2.0, shelves)]))
+        if shelves is None or target.cost > _DEAR:
+            found = _interpolated(fit._replace(core=heaviest, anchors=shelves), target, budget)
+            if found is not None and found.interpolated:
+                return found
+            fit = fit if found is None else found._replace(anchors=fit.anchors)
     return _adapted(fit, budget)
+
+
+def _shelves(mode: Gaussians, density: LogDensity) -> Gaussians | None:
+    """Components for where the density stays high far from its mode, as it does for a scale that
+    might be 0. Each unknown is moved in turn, and the others follow it as they would at the mode."""
+    (mean,), (covariance,) = mode.means, mode.covariances
+    steps = (covariance / np.sqrt(np.diag(covariance)))[:, :, None] * _FAR
+    offsets = np.hstack([np.zeros((len(mean), 1)), steps.reshape(len(mean), -1)])
+    points = mean[:, None] + offsets
+    heights = density(points) + _log_prior(points)
+    reach = np.tile(np.abs(_FAR), len(mean))
+    # Deeper than this, even so wide a stretch has under a hundredth of the variance.
+    high = np.flatnonzero(heights[1:] - heights[0] > -5 - 3 * np.log(reach))
+    high = high[heights[1:][high] - heights[0] > 3 - reach[high] ** 2 / 2]
+    if not len(high):
+        return None
+    own = offsets[:, 1 + high].T
+    covariances = 1.5 * covariance + 0.1 * own[:, :, None] * own[:, None]
+    return Gaussians(np.full(len(high), 1 / len(high)), mean + own, covariances)
 
 
 def _rough(target: Target, budget: Budget) -> Fit:
