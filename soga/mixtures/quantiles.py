@@ -13,16 +13,8 @@ from scipy import special
 
 from soga.distributions.families import GAUSS
 from soga.graph.forms import INF, Array, Bounds
+from soga.mixtures.smoothing import smoothed
 from soga.mixtures.univariate import Univariate
-
-_TABLE = 400
-_EVENNESS = 0.5
-"""Quasi-random points miss a cdf by at most about this share of what random ones would."""
-_FLOOR = 0.002
-"""In normal scores: a smooth curve that is this close to the points is close enough."""
-_REACH = 2.5
-"""Along a whole curve, the largest miss is up to this many times the usual one."""
-_OUTERMOST = 7.5
 
 
 class Unbounding(NamedTuple):
@@ -66,39 +58,6 @@ def _line(x: Array, xs: Array, ys: Array) -> Array:
     return np.asarray(ys[place] + (x - xs[place]) * slope)
 
 
-def _smoothed(t: Array, z: Array, noise: Array) -> tuple[Array, Array]:
-    """The simplest rising curve that passes within `noise` of the scores `z` at places `t`."""
-    grid = np.linspace(z[0], z[-1], _TABLE)
-    slopes = (
-        np.gradient(t, z) if len(t) < 30 else (np.interp(z + 0.3, z, t) - np.interp(z - 0.3, z, t))
-    )
-    fits = []
-    basis = np.polynomial.chebyshev.chebvander(2 * (np.append(z, grid) - z[0]) / np.ptp(z) - 1, 9)
-    rows, weights = np.split(basis, [len(z)]), 1 / (noise * slopes)
-    for size in (2, 4, 6, 8, 10)[: len(t) // 20]:
-        terms = np.linalg.lstsq(rows[0][:, :size] * weights[:, None], t * weights, rcond=None)[0]
-        curve = rows[1][:, :size] @ terms
-        misses = np.abs(_line(t, curve, grid) - z) / noise
-        if (np.diff(curve) > 0).all() and misses.max() < _REACH:
-            fits.append((np.sqrt(misses**2 @ np.exp(-z * z)), curve))
-    for miss, curve in fits:
-        if miss <= 1.5 * min(own for own, _ in fits):
-            return curve, grid
-    from scipy.interpolate import PchipInterpolator  # Slow to import, and seldom needed.
-
-    knots = np.array([0, len(t) - 1])
-    while True:  # Gaps and kinks: each stretch that misses gets a knot where it misses most.
-        spline = PchipInterpolator(t[knots], z[knots])
-        misses = np.abs(spline(t) - z) / noise
-        worst = np.maximum.reduceat(misses, knots[:-1]).repeat(np.diff(knots))
-        new = np.flatnonzero((misses[:-1] == worst) & (worst > _REACH * 0.6))
-        if not len(new := np.setdiff1d(new, knots)):
-            break
-        knots = np.union1d(knots, new)
-    places = np.interp(np.arange(16 * len(knots) - 15) / 16, np.arange(len(knots)), t[knots])
-    return places, spline(places)
-
-
 class Quantiles(Univariate):
     def __init__(
         self, values: Array, weights: Array, bounds: Bounds, atoms: Array | bool, rough: bool
@@ -115,7 +74,7 @@ class Quantiles(Univariate):
                 self._tabulate(values[order], weights[order] / self._mass, rough)
 
     def _tabulate(self, x: Array, weights: Array, rough: bool) -> None:
-        below, above = np.cumsum(weights), np.cumsum(weights[::-1])[::-1]
+        below = np.cumsum(weights)
         low, middle, high = x[np.minimum(np.searchsorted(below, [0.25, 0.5, 0.75]), len(x) - 1)]
         unit = 4 * (high - low) or x[-1] - x[0] or abs(middle) * 1e-12 or 1e-300
         # A bound that is far away only costs digits.
@@ -125,34 +84,15 @@ class Quantiles(Univariate):
         ]
         self._scale = Unbounding(ends[0], ends[1], middle, unit)
         t = self._scale.forward(x)
+        if (finite := np.isfinite(t)).any():  # Points that rounding put on a bound join the next.
+            t = np.clip(t, t[finite][0], t[finite][-1])
         starts = np.flatnonzero(np.append(True, t[1:] != t[:-1]))
-        lumps, t = np.add.reduceat(weights, starts), t[starts]
-        above, below = above[starts] - lumps / 2, below[starts] - weights[starts] + lumps / 2
-        z = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
-        squares = np.add.reduceat(weights**2, starts)
-        variance = above**2 * np.cumsum(squares) + below**2 * np.cumsum(squares[::-1])[::-1]
-        noise = _FLOOR + _EVENNESS * np.sqrt(variance) / np.exp(GAUSS.log_density(z))
-        usable = np.isfinite(t) & (np.abs(z) < _OUTERMOST)
-        if rough and (usable & (noise < 0.2)).sum() > 3:
-            usable &= noise < 0.2
-        t, z, noise = t[usable], z[usable], noise[usable]
-        if len(t) > _TABLE:
-            even = np.searchsorted(z, np.linspace(z[0], z[-1], _TABLE))
-            gaps = np.argsort(-np.diff(t) * np.exp(-0.5 * z[1:] ** 2))[
-                :8
-            ]  # Keep both sides of each.
-            kept = np.unique(np.minimum(np.concatenate([even, gaps, gaps + 1]), len(t) - 1))
-            t, z, noise = t[kept], z[kept], noise[kept]
-        rising = np.append(True, np.diff(z) > 0)[: len(z)]
-        t, z, noise = t[rising], z[rising], noise[rising]
-        if len(t) < 2:
-            self._scale, t, z = (
-                Unbounding(-INF, INF, middle, unit),
-                np.array([-0.1, 0.1]),
-                np.array([-1.0, 1.0]),
-            )
-        elif len(t) > 3:
-            t, z = _smoothed(t, z, noise if rough else np.full(len(t), _FLOOR / 4))
+        if len(starts) > 1 and finite.any():
+            bounded = ends[0] > -INF, ends[1] < INF
+            t, z = smoothed(t[starts], np.add.reduceat(weights, starts), rough, bounded)
+        else:
+            self._scale = Unbounding(-INF, INF, middle, unit)
+            t, z = np.array([-0.1, 0.1]), np.array([-1.0, 1.0])
         rising = np.append(True, (np.diff(z) > 0) & (np.diff(t) > 0))
         self._places, self._scores = t[rising], z[rising]
 
@@ -176,8 +116,14 @@ class Quantiles(Univariate):
             inner = np.where(
                 (x == low) | (x == high), np.clip(x, *self.at_score(np.array([-3.0, 3.0]))), x
             )
+            # Slopes blend from the middle of one cell to the next, but not far into a gap.
+            widths = np.diff(t)
+            before = t[:-1] + np.minimum(widths / 2, 2 * np.append(INF, widths[:-1]))
+            after = t[1:] - np.minimum(widths / 2, 2 * np.append(widths[1:], INF))
             slopes = np.interp(
-                self._scale.forward(inner), (t[1:] + t[:-1]) / 2, np.log(np.diff(z) / np.diff(t))
+                self._scale.forward(inner),
+                np.column_stack([before, np.maximum(before, after)]).ravel(),
+                np.log(np.diff(z) / widths).repeat(2),
             )
             logs = GAUSS.log_density(self.score(inner)) + slopes + self._scale.log_slope(inner)
         return np.where((x < low) | (x > high) | np.isnan(logs), -INF, logs + np.log(self._mass))

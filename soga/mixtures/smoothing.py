@@ -1,0 +1,196 @@
+"""From weighted points on the line to a smooth table of their normal scores.
+
+The points are pooled into cells. The log slope of the scores is then regressed on a polynomial and
+on as few steps, kinks and bumps as the noise of the cells' masses leaves room for.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from soga.graph.forms import Array
+
+_CELL = 0.07
+"""The width of a cell in normal scores, where there are enough points for that."""
+_SPANS = 40
+"""Cells are also no wider than this part of the range, so that a valley has several."""
+_FEWEST = 6
+"""The least effective number of points in a cell."""
+_REGULAR = 0.1
+"""Where fourth differences of the log density are below this, points are a grid, free of noise."""
+_FINER = 4
+"""There, cells are this many times narrower."""
+_EVENNESS = 0.1
+"""Quasi-random errors cancel over long stretches, so that misses of the cdf count as well: as one
+more observation, with this share of the error that independent cells would add up to."""
+_GAP = 30.0
+"""A spacing this many times its neighbours' is a gap. By chance, one in a million is."""
+_OUTERMOST = 7.0
+"""Beyond this score, sums of weights have no digits left."""
+_FLOOR = 0.01
+"""No cell's mass is fitted more closely than this share of it."""
+_DEGREE = 7
+_WIDTHS = (1.5, 3.0, 6.0, 12.0)
+"""Of bumps, in cells."""
+_GLOBAL, _LOCAL = 1.0, 14.0
+"""What a term must take off chi-squared. Local terms are many, so that more pass by chance."""
+_MAX_TERMS = 48
+_BEYOND = np.arange(1, 41) * 0.5
+"""A tail is tabulated where its mass has fallen by these powers of e."""
+
+
+class _Cells(NamedTuple):
+    edges: Array
+    masses: Array
+    """One more than `edges`: the first and the last are the tails."""
+    noise: Array
+    """The relative error of each mass, were the points random, or for a grid, out of step."""
+    gaps: Array
+    regular: Array
+
+
+def smoothed(
+    places: Array, weights: Array, rough: bool, bounded: tuple[bool, bool]
+) -> tuple[Array, Array]:
+    """Places and their scores. `places` rise strictly, and are logarithms at a `bounded` end."""
+    cells = _pooled(places, weights, rough)
+    if cells is None:
+        return places, _scores((np.append(weights, 0) + np.append(0, weights)) / 2)
+    return _with_tails(cells, _fitted(cells), bounded)
+
+
+def _scores(masses: Array) -> Array:
+    """The normal scores of the edges between masses."""
+    below, above = np.cumsum(masses)[:-1], np.cumsum(masses[::-1])[-2::-1]
+    return np.asarray(
+        np.copysign(special.ndtri(np.minimum(below, above) / masses.sum()), below - above)
+    )
+
+
+def _around(values: Array, reach: int) -> Array:
+    """Sums over the neighbours within `reach`."""
+    return np.convolve(values, np.ones(2 * reach + 1))[reach:-reach]
+
+
+def _pooled(t: Array, weights: Array, rough: bool) -> _Cells | None:
+    """Cells whose edges are points, each of which gives half of its weight to either side."""
+    between = (np.append(weights, 0) + np.append(0, weights)) / 2
+    z = _scores(between)
+    first, last = np.searchsorted(z, [-_OUTERMOST, _OUTERMOST])
+    first, last = max(first, _FEWEST // 2), min(last, len(t) - _FEWEST // 2) - 1
+    if last - first < 4 * _FEWEST:
+        return None
+    spacings, inner = np.diff(t), between[1:-1]
+    reach = 4 * _FEWEST if rough else 1
+    typical = _around(weights**2, reach) / _around(weights, reach) + 1e-300
+    wiggles = np.abs(np.diff(np.log(weights[1:] / spacings), 4))
+    regular = _around(np.pad(wiggles < _REGULAR, 2, "edge"), 2 * _FEWEST) > 2 * _FEWEST
+    counts = inner / typical[1:] / _FEWEST if rough else np.full(len(inner), 2 / _FEWEST)
+    sizes = np.diff(z) / _CELL + spacings * (_SPANS / (t[last] - t[first]))
+    sizes = np.where(regular, _FINER * sizes, np.minimum(counts, sizes))
+    reached = np.append(0, np.cumsum(np.minimum(sizes[first:last], 1)))
+    if reached[-1] < _DEGREE + 1:
+        return None
+    edges = first + np.searchsorted(reached, np.linspace(0, reached[-1], int(reached[-1]) + 1))
+    is_gap = spacings * (2 * _FEWEST / _GAP + 1) > _around(spacings, _FEWEST)
+    gaps = first + np.flatnonzero(is_gap[first:last])
+    edges = np.unique(np.concatenate([edges, gaps, gaps + 1]))
+    starts = np.append(0, edges + 1)
+    masses = np.add.reduceat(between, starts)
+    grain = np.add.reduceat(between * np.append(typical, typical[-1]), starts) / masses**2
+    noise = np.sqrt(grain) if rough else grain / 2
+    return _Cells(t[edges], masses, noise, is_gap[edges[:-1]], regular[edges[:-1]])
+
+
+@cache
+def _local_terms(count: int) -> Array:
+    """Steps, kinks and bumps over `count` cells, one in each row."""
+    offsets = np.arange(count) - np.arange(count)[:, None] + 0.0
+    bumps = [np.exp(-0.5 * np.minimum((offsets[:: int(w)] / w) ** 2, 100)) for w in _WIDTHS]
+    return np.concatenate([offsets > 0, np.maximum(offsets[::2], 0), *bumps])
+
+
+def _selected(terms: Array, target: Array, prices: Array) -> list[int]:
+    """Forward selection by least squares, among the rows of `terms`. The first three are free."""
+    left = np.einsum("ij,ij->i", terms, terms)
+    least, basis = 1e-9 * left + 1e-300, np.zeros((_MAX_TERMS, len(target)))
+    overlaps, chosen = terms @ target, list[int]()
+    for step in range(min(_MAX_TERMS, len(target) - 1)):
+        gains = np.where(left > least, overlaps**2 / left / prices, 0.0)
+        best = step if step < 3 else int(gains.argmax())
+        if step >= 3 and gains[best] < 1:
+            break
+        new = terms[best] - (basis[:step] @ terms[best]) @ basis[:step]
+        basis[step] = new = new / (np.sqrt(new @ new) + 1e-300)
+        shares = terms @ new
+        left, overlaps = left - shares**2, overlaps - shares * (new @ target)
+        chosen.append(best)
+    return chosen
+
+
+def _fitted(cells: _Cells) -> Array:
+    """The masses of the cells, without their noise."""
+    widths, seen = np.diff(cells.edges), cells.masses[1:-1]
+    masses, z = cells.masses.copy(), _scores(cells.masses)
+    logs, noise = np.log(np.diff(z) / widths), cells.noise[1:-1]
+    free = ~(cells.gaps | cells.regular)
+    if free.sum() <= _DEGREE:
+        return masses
+    # Evenly spread points show less noise than random ones would.
+    wiggles = np.pad(np.abs(np.diff(logs, 4)) / np.sqrt(70), 2, "edge") / noise
+    noise = np.hypot(noise * min(1.25 * np.minimum(wiggles[free], 2.5).mean(), 1.0), _FLOOR)
+    below, squares = np.cumsum(seen) / seen.sum(), (noise * seen) ** 2
+    spread = (1 - below) ** 2 * np.cumsum(squares) + below**2 * np.cumsum(squares[::-1])[::-1]
+    checked = slice(1, None, 3)
+    pull = 1 / (_EVENNESS * np.sqrt(spread[checked] * len(seen) / 3) + 1e-9)
+    drift = ((np.tri(len(seen))[checked] - below[checked, None]) * pull[:, None] * free).T
+
+    def whitened(rows: Array) -> Array:
+        expected = masses[1:-1]
+        weights = free / noise * np.sqrt(expected / seen)
+        return np.concatenate([rows * weights, (rows * expected) @ drift], axis=-1)
+
+    def polynomials(z: Array) -> Array:
+        angles = np.arccos(np.clip((z[1:] + z[:-1] - z[0] - z[-1]) / (z[-1] - z[0]), -1, 1))
+        return np.asarray(np.cos(np.arange(_DEGREE + 1)[:, None] * angles))
+
+    local = _local_terms(-(-len(seen) // 64) * 64)[:, : len(seen)]
+    terms = np.concatenate([polynomials(z), local])
+    prices = np.where(np.arange(len(terms)) <= _DEGREE, _GLOBAL, _LOCAL)
+    chosen = _selected(whitened(terms), whitened(logs), prices)
+    target = logs
+    for _ in range(2):  # Fisher scoring, so that masses are right on average, and not their logs.
+        rows = terms[chosen]
+        fit = np.linalg.lstsq(whitened(rows).T, whitened(target), rcond=1e-9)[0] @ rows
+        masses[1:-1] = np.where(free, masses[1:-1] * np.exp(np.clip(fit - logs, -3, 3)), seen)
+        masses[1:-1] *= seen.sum() / masses[1:-1].sum()
+        z = _scores(masses)
+        logs, terms[: _DEGREE + 1] = np.log(np.diff(z) / widths), polynomials(z)
+        target = logs + np.minimum(seen / masses[1:-1] - 1, 3)
+    return masses if np.isfinite(logs).all() else cells.masses
+
+
+def _with_tails(cells: _Cells, masses: Array, bounded: tuple[bool, bool]) -> tuple[Array, Array]:
+    """Towards a bound, the density goes on as a power of the distance."""
+    edges, masses = cells.edges, masses.copy()
+    widths, rates = np.diff(edges), [0.0, 0.0]
+    for end, way in ((0, 1), (-1, -1)):
+        if bounded[end]:
+            (outer, inner), (tail, near, far) = widths[::way][:2], masses[::way][:3]
+            rate = np.log(far / inner * outer / near) * 2 / (outer + inner)
+            # The mass that continues the last two cells, as far as the points allow.
+            slack = np.exp(2 * cells.noise[end])
+            wanted = near / np.expm1(rate * outer) if rate > 0 else np.inf
+            masses[end] = tail = np.clip(wanted, tail / slack, tail * slack)
+            rates[end] = np.log1p(near / tail) / outer
+    places, z = [edges], [_scores(masses)]
+    for end, way in ((0, 1), (-1, -1)):
+        if bounded[end]:
+            places.append(edges[end] - way * _BEYOND / rates[end])
+            z.append(way * special.ndtri(masses[end] / masses.sum() * np.exp(-_BEYOND)))
+    order = np.concatenate(places).argsort()
+    return np.concatenate(places)[order], np.concatenate(z)[order]
