@@ -62,7 +62,8 @@ def test_a_singular_end_is_followed_over_decades():
 
 @pytest.mark.parametrize("rough", [False, True])
 @pytest.mark.parametrize("count", [2, 3, 7, 30, 60, 300])
-def test_few_or_lopsided_points_still_give_a_distribution(rng, count, rough):
+def test_few_or_lopsided_points_still_give_a_distribution(count, rough):
+    rng = np.random.default_rng(count)
     for spread in (0, 3, 40):
         values, weights = rng.gamma(1, size=count), special.softmax(rng.normal(0, spread, count))
         found = Quantiles(values, weights, (0, np.inf), False, rough)

@@ -107,7 +107,7 @@ def summarised(
     for mean, factor, own, share in zip(means, factors, members, shares, strict=True):
         mean[:] = pooled(share / share.sum(), values[:, own])[0]
         offsets = (values[free][:, own] - mean[free, None]) * np.sqrt(share / share.sum())
-        root = np.linalg.qr(offsets.T, mode="r").T
+        root = np.asarray(np.linalg.qr(offsets.T, mode="r")).T
         factor[free, : root.shape[1]] = root
     return np.log([share.sum() for share in shares]), means, factors
 

@@ -160,9 +160,8 @@ class ConditionalPart(Part):
                 np.array([m.values for m in margins]),
                 np.array([m.variances for m in margins]),
             )
-            found[:, single] = own * np.array(
-                [forms[p].terms[alone[p]] for p in single]
-            ) ** np.array([[1], [2]])  # type: ignore[index]
+            factors = np.array([forms[p].terms[v] for p, v in enumerate(alone) if v is not None])
+            found[:, single] = own * factors ** np.array([[1], [2]])
         rest = [place for place, variable in enumerate(alone) if variable is None]
         if self._outer and (outer := [place for place in rest if self._is_outer(forms[place])]):
             found[:, outer] = self._outer.cloud.moments([forms[place] for place in outer])
@@ -291,7 +290,9 @@ class ConditionalPart(Part):
             kinds,
         )
         cloud.bounds = outer.bounds if outer else {}
-        cloud.margins = {
-            v: self._margins.get(v) or outer.margin(Form({v: 1.0}))[0] for v in variables
-        }  # type: ignore[union-attr]
+        for variable in variables:
+            if variable in self._margins:
+                cloud.margins[variable] = self._margins[variable]
+            elif outer:
+                cloud.margins[variable] = outer.margin(Form({variable: 1.0}))[0]
         return cloud.as_prior(variables)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -98,7 +99,7 @@ class Network:
         shape = tuple([self.sizes[axis] for axis in axes])
         check_cells(len(table) * math.prod(shape), "the joint table of these results")
         table = np.broadcast_to(table, (len(table), *[self.sizes[axis] for axis in old]))
-        outer, *grid = np.indices(table.shape, sparse=True)
+        outer, *grid = list(np.indices(table.shape, sparse=True))
         index = dict(zip(old, grid, strict=True))
         index[own.axis] = _aligned(own.places[None], own.given, old)
         cells = np.ravel_multi_index((outer, *[index[axis] for axis in axes]), (len(table), *shape))
@@ -179,7 +180,7 @@ class NetworkPart(Part):
                 "Estimate it from `post.sample`.",
             )
         result = np.empty((len(forms), len(forms)))
-        for i, j in zip(*np.triu_indices(len(forms)), strict=True):
+        for i, j in combinations_with_replacement(range(len(forms)), 2):
             weights, values = self._outcomes([forms[i], forms[j]])
             offsets = values - pooled(weights, values)[0][:, None]
             result[i, j] = result[j, i] = offsets.prod(axis=0) @ weights

@@ -42,7 +42,7 @@ class Unbounding(NamedTuple):
         if high == INF or low == -INF:
             return np.asarray(low + np.exp(t) if high == INF else high - np.exp(-t))
         share = (high - low) * special.expit(-np.abs(t))
-        return np.where(t < 0, low + share, high - share)
+        return np.asarray(np.where(t < 0, low + share, high - share))
 
     def log_slope(self, x: Any) -> Array:
         low, high = self[:2]
@@ -93,6 +93,7 @@ class Quantiles(Univariate):
         else:
             self._scale = Unbounding(-INF, INF, middle, unit)
             t, z = np.array([-0.1, 0.1]), np.array([-1.0, 1.0])
+        z = np.maximum.accumulate(z)
         rising = np.append(True, (np.diff(z) > 0) & (np.diff(t) > 0))
         self._places, self._scores = t[rising], z[rising]
 

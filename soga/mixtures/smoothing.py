@@ -31,6 +31,12 @@ _GAP = 30.0
 """A spacing this many times its neighbours' is a gap. By chance, one in a million is."""
 _OUTERMOST = 7.0
 """Beyond this score, sums of weights have no digits left."""
+_FAINTEST = 1e-100
+"""Fainter weights count as this, so that their squares are numbers."""
+_MAX_TAIL = 0.05
+"""Points that put more than this beyond the outermost cell are too few to smooth."""
+_STRAY = 4.0
+"""A fit that misses the cdf by this many standard errors has failed, and the cells stand."""
 _FLOOR = 0.01
 """No cell's mass is fitted more closely than this share of it."""
 _DEGREE = 7
@@ -57,8 +63,9 @@ def smoothed(
     places: Array, weights: Array, rough: bool, bounded: tuple[bool, bool]
 ) -> tuple[Array, Array]:
     """Places and their scores. `places` rise strictly, and are logarithms at a `bounded` end."""
+    weights = np.maximum(weights, _FAINTEST)
     cells = _pooled(places, weights, rough)
-    if cells is None:
+    if cells is None or max(cells.masses[0], cells.masses[-1]) > _MAX_TAIL:
         return places, _scores((np.append(weights, 0) + np.append(0, weights)) / 2)
     return _with_tails(cells, _fitted(cells), bounded)
 
@@ -69,6 +76,13 @@ def _scores(masses: Array) -> Array:
     return np.asarray(
         np.copysign(special.ndtri(np.minimum(below, above) / masses.sum()), below - above)
     )
+
+
+def _log_slopes(z: Array, masses: Array, widths: Array) -> Array:
+    """Of the scores `z` in each cell. In a deep valley, their differences have no digits."""
+    steps = np.diff(z)
+    faint = masses[1:-1] * np.sqrt(2 * np.pi) * np.exp(z[1:] ** 2 / 2)
+    return np.asarray(np.log(np.where(steps > 1e-8, steps, faint)) - np.log(widths))
 
 
 def _around(values: Array, reach: int) -> Array:
@@ -136,7 +150,7 @@ def _fitted(cells: _Cells) -> Array:
     """The masses of the cells, without their noise."""
     widths, seen = np.diff(cells.edges), cells.masses[1:-1]
     masses, z = cells.masses.copy(), _scores(cells.masses)
-    logs, noise = np.log(np.diff(z) / widths), cells.noise[1:-1]
+    logs, noise = _log_slopes(z, masses, widths), cells.noise[1:-1]
     free = ~(cells.gaps | cells.regular)
     if free.sum() <= _DEGREE:
         return masses
@@ -169,9 +183,10 @@ def _fitted(cells: _Cells) -> Array:
         masses[1:-1] = np.where(free, masses[1:-1] * np.exp(np.clip(fit - logs, -3, 3)), seen)
         masses[1:-1] *= seen.sum() / masses[1:-1].sum()
         z = _scores(masses)
-        logs, terms[: _DEGREE + 1] = np.log(np.diff(z) / widths), polynomials(z)
+        logs, terms[: _DEGREE + 1] = _log_slopes(z, masses, widths), polynomials(z)
         target = logs + np.minimum(seen / masses[1:-1] - 1, 3)
-    return masses if np.isfinite(logs).all() else cells.masses
+    misses = np.abs(np.cumsum(masses[1:-1] - seen))
+    return masses if (misses <= _STRAY * np.sqrt(spread)).all() else cells.masses
 
 
 def _with_tails(cells: _Cells, masses: Array, bounded: tuple[bool, bool]) -> tuple[Array, Array]:
