@@ -1,4 +1,4 @@
-"""From a traced graph to its answer: at an integer order, by default, or with lines fixed by hand."""
+"""From a traced graph to its answer: at an integer order, by default, or with fixed lines."""
 
 from __future__ import annotations
 

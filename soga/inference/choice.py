@@ -28,15 +28,14 @@ from soga.graph.nodes import (
     Require,
     Weigh,
 )
-from soga.inference import closed_form, node_by_node
+from soga.inference import closed_form, general, node_by_node
 from soga.inference.budget import Budget
 from soga.inference.density import densities_differ
 from soga.inference.elimination import roles
 from soga.inference.elimination.roles import Roles, Strategy
-from soga.inference.general import Method
 from soga.inference.node_by_node import Context
 from soga.inference.program.compiler import NoDensity
-from soga.inference.quadrature.search import NothingFound, too_many_unknowns
+from soga.inference.quadrature.search import MAX_ADAPTED, NothingFound, too_many_unknowns
 from soga.inference.solution import Solution, Trouble, distance, together
 from soga.options import Options
 from soga.reasons import Note, Reason
@@ -59,7 +58,7 @@ _FEW_UNKNOWNS = 4
 _LONG = 300
 """The nodes of a long graph."""
 _MANY_ROWS = 200
-"""From this many rows, a posterior is so nearly Gaussian that propagation is accurate and quicker."""
+"""From this many rows, a posterior is so nearly Gaussian that propagation is the better plan."""
 _HANDICAPS = {"sites": 3.0, "thin": 5.0, "grids": 3.5}
 """A plan that approximates as it eliminates must save more than this many unknowns."""
 _ROWS_PER_UNKNOWN = 7
@@ -251,10 +250,12 @@ class Chooser:
         for plan in plans:
             if budget.spent > whole * 0.9:
                 break
+            if plan.roles.linear and len(plan.roles.outer) > MAX_ADAPTED:
+                continue  # Only the prior's own nodes are left, which need no elimination.
             budget.allowed = budget.spent + (whole - budget.spent) * plan.share
             try:
-                method = Method(plan.graph, plan.roles, budget, self.suspects)
-                found = method.solve(exact)
+                problem = general.Problem(plan.graph, plan.roles, budget, self.suspects)
+                found = general.solve(problem, exact)
             except (NoDensity, NothingFound):
                 continue
             except LimitError as error:
@@ -264,7 +265,7 @@ class Chooser:
                 budget.allowed, self.has_integrated = whole, True
             budget.overdraft = budget.overdraft if plan.share == _FIRST_LOOK else 0.7
             best = found if best is None or found.error < best.error else best
-            if plan.share == _FIRST_LOOK and len(method.fit.core.weights) > _STRAIGHT:
+            if plan.share == _FIRST_LOOK and len(problem.fit.core.weights) > _STRAIGHT:
                 continue
             if found.error <= budget.tolerance or found.trouble is Trouble.NO_VARIANCE:
                 return found, None
@@ -304,8 +305,8 @@ class Chooser:
         ):
             yield first._replace(share=_FIRST_LOOK)
             if (solved := pipeline.with_density(simple, along_ridges=True)) is not None:
-                own = plan(pipeline.with_windows(solved, self.chosen), Strategy(gaussians=False))
-                yield from (found._replace(share=0.4) for found in own)
+                solved = pipeline.with_windows(solved, self.chosen)
+                yield from (p._replace(share=0.4) for p in plan(solved, Strategy(gaussians=False)))
         if first.score <= _FEW_UNKNOWNS and not many_rows and not first.roles.linear:
             yield first._replace(share=1.0)  # Nothing that approximates as it eliminates is safer.
             return

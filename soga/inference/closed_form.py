@@ -25,7 +25,7 @@ def _with_moments(values: Array, mean: float, variance: float) -> Array:
     """Weights that are exact for a density with a kink too."""
     scores = (values - mean) / np.sqrt(variance)
     if not abs(_WEIGHTS @ scores**2 - 1) < 0.01:
-        return _WEIGHTS
+        return np.asarray(_WEIGHTS)
     return check.calibrated(_WEIGHTS, np.array([scores, scores**2]), np.array([0.0, 1.0]))
 
 
@@ -33,7 +33,8 @@ def solve(graph: Graph) -> Solution | None:
     node: Any = graph.nodes[0] if len(graph.nodes) == 1 else None
     if type(node) is not Draw or node.inputs() or not isinstance(node.family, Continuous):
         return None
-    family, (scale, *shapes) = node.family, node.parameters
+    family, parameters = node.family, list[Any](node.parameters)
+    scale, *shapes = parameters
     if family.improper or not all(isinstance(value, float) for value in node.parameters):
         return None
     values = scale * family.at_score(_SCORES, *shapes)

@@ -42,6 +42,9 @@ class Extras(NamedTuple):
     """Variables that depend on summed draws."""
 
 
+_NO_EXTRAS = Extras()
+
+
 class Inner(NamedTuple):
     """The eliminated unknowns, given the outer ones at some points."""
 
@@ -80,17 +83,18 @@ def densities_differ(graph: Graph, nodes: list[Node]) -> bool:
 
 
 class Density:
+    model: Any = None
+    propagation: Any = None
+
     def __init__(
         self,
         graph: Graph,
         roles: Roles,
         settings: Settings,
         budget: Budget,
-        extras: Extras = Extras(),
-    ) -> None:  # noqa: B008
+        extras: Extras = _NO_EXTRAS,
+    ) -> None:
         self.dimension, self.budget, self.settings = len(roles.outer), budget, settings
-        self.model: Any = None
-        self.propagation: Any = None
         self.designs: list[Any] = []
         self.cost, self.noisy, self._cells = 0.05, bool(roles.sites), 1
         self._has_failed = False
@@ -250,7 +254,7 @@ class Density:
         return log_integral + DENSITY_PENALTY * round(-log_integral / DENSITY_PENALTY)
 
     def check_defined(self, points: Array) -> None:
-        """Raise if a function fails at more than a few of these points, which are the posterior's."""
+        """Raise if a function fails at more than a few of these points of the posterior."""
         functions = [(node, cells) for node, cells in self.compiler.functions if not cells.axes]
         if not self._has_failed or not functions:
             return

@@ -43,7 +43,7 @@ def _failures(graph: Graph, requirements: list[Require]) -> dict[Require, tuple[
     except NoDensity:
         return {}
     stages, dimension = compiler.stages, len(compiler.coordinates)
-    values = stages.reader([compiler.form(node.forms[0]) for node in requirements])
+    reader = stages.reader([compiler.form(node.forms[0]) for node in requirements])
     distances = stages.reader([cells for _, cells in compiler.requirements])
     stages.finish()
     count = nodes.power_of_two(
@@ -53,7 +53,7 @@ def _failures(graph: Graph, requirements: list[Require]) -> dict[Require, tuple[
         proposal.standard(dimension * (dimension <= _WIDE)), nodes.normals(dimension + 1, count)
     )
     slots = stages.run(points)
-    fails, values = distances.whole(slots) != 0, values.whole(slots)
+    fails, values = distances.whole(slots) != 0, reader.whole(slots)
     fails &= np.cumsum(fails, axis=0) == 1  # After one failure, the rest means nothing.
     shares = fails @ proposal.normalised(log_weights)
     return {

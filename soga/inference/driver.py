@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from soga.errors import AccuracyWarning, Site, ZeroEvidenceError, over_limit, warn
 from soga.graph.loops import Loop
-from soga.graph.nodes import Abandon, Draw, Node, Observe, Weigh
+from soga.graph.nodes import Abandon, Draw, Graph, Node, Observe, Weigh
 from soga.inference import answers
 from soga.inference.budget import Advance
 from soga.inference.environment import roomy
@@ -38,7 +38,7 @@ _ADVICE = {
     Trouble.UNSOLVED_EQUATION: "soga could not solve an observed equality for any one draw. Give "
     "it a little noise, as in `observe(gauss(value, 0.01) == y)`.",
     Trouble.MERGING: "Try a higher `max_components`.",
-    Trouble.FIXED_BY_HAND: "Leave out `prune`, `order` or `components=`, or give it a larger number.",
+    Trouble.FIXED_BY_HAND: "Leave out `prune`, `order` or `components=`, or raise its number.",
     Trouble.PRIOR: "The posterior that serves as a prior here had that error already.",
 }
 

@@ -71,7 +71,7 @@ def coarse(
     return _solution(Engine(graph, settings), context, "moment matching, node by node")
 
 
-class _Inexact(Exception):  # noqa: N818
+class _Inexact(Exception):
     pass
 
 

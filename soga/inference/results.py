@@ -192,7 +192,7 @@ class Program:
             parts.append((results, valid, self._distances.whole(slots)))
             failures = failures + (self._requirements.whole(slots) != 0).sum(axis=1)
             if (np.isnan(results).any(axis=0) & valid).mean() > 0.03:
-                self._raise_undefined(slots, valid)
+                self._raise_undefined(slots, np.asarray(valid))
         for (node, _), count in zip(
             self.compiler.requirements, np.atleast_1d(failures), strict=False
         ):

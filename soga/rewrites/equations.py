@@ -131,7 +131,7 @@ class _Solver:
         self._add(Observe(self.site, guard, NO_OUTPUT, (form, ZERO), region))
 
     def _guessed(self, index: Form, count: int, guard: Form | None) -> Form:
-        """A discrete value that is summed over and then checked, so that a draw can depend on it."""
+        """A discrete value that is summed over and then checked, so a draw can depend on it."""
         nodes, guess = one_of(self.graph, Node(self.site, guard, NO_OUTPUT, ()), guard, count)
         self._add(*nodes)
         self._observe(guess.plus(index, -1.0), AT_ZERO, guard)
@@ -146,7 +146,7 @@ class _Solver:
             raise _UnsolvedError
 
     def _solve(self, form: Form, guard: Form | None, fixed: set[int]) -> bool:
-        """Make `form == 0` hold by setting a draw that is not `fixed`. False if nothing was done."""
+        """Make `form == 0` hold by setting a draw not in `fixed`. False if nothing was done."""
         self.steps += 1
         if self.steps > _MAX_STEPS:
             raise _UnsolvedError
@@ -332,7 +332,7 @@ class _Solver:
         for table in (low[real], np.log(2 * step / change)[real]):
             picked.append(Form({self.graph.variable(Kind.DISCRETE): 1.0}))
             arms = [Form({}, value) for value in table.tolist()]
-            self._add(Select(self.site, None, *picked[-1].terms, (choice, *arms)))  # type: ignore[call-arg]
+            self._add(Select(self.site, None, min(picked[-1].terms), (choice, *arms)))
         self._weigh(picked[1], guard)
         return self._set(variable, picked[0], guard)
 

@@ -119,7 +119,7 @@ def _drawn(graph: Graph, node: Given) -> list[Node]:
 
     noises = [graph.variable(Kind.NOISE) for _ in range(factors.shape[2])]
     for place, (out, curve) in enumerate(zip(node.outs, curves, strict=True)):
-        value, terms = looked_up(means[:, place]), {}
+        value, terms = looked_up(means[:, place]), dict[int, Any]()
         for column in np.flatnonzero(factors[:, place].any(axis=0)):
             slope, noise = looked_up(factors[:, place, column]), Form({noises[column]: 1.0})
             terms |= (

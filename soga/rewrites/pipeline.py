@@ -155,7 +155,7 @@ def node_by_node(graph: Graph, chosen: frozenset[str] = OPTIONAL) -> Graph:
 
 
 def with_density(graph: Graph, along_ridges: bool = False) -> Graph | None:
-    """A simplified graph whose weight can be evaluated at any values of its draws, if it has one."""
+    """A simplified graph whose weight can be evaluated at any values of its draws, if any is."""
     graph = _applied(graph, [("", (Given,), gaussians.earlier_posteriors_as_draws)], OPTIONAL)
     solved = ridges.followed(graph) if along_ridges else equations.solved(graph)
     steps: list[Step] = [

@@ -139,7 +139,7 @@ def _gathered(graph: Graph, keys: list[Hashable]) -> Graph:
 
 
 def _key(node: Any) -> Hashable:
-    if any([form.is_sparse for form in node.forms]):
+    if any(form.is_sparse for form in node.forms):
         return node  # type: ignore[no-any-return]
     return likeness(node), *[frozenset(form.terms) for form in node.forms]
 
@@ -173,7 +173,7 @@ def densified(graph: Graph) -> Graph:
     """Without sparse forms, for a method that has one dense block: a large one row by row."""
     nodes: list[Node] = []
     for node in graph.nodes:
-        if not any([form.is_sparse for form in node.forms]):
+        if not any(form.is_sparse for form in node.forms):
             nodes.append(node)
         elif max([len(form.terms) for form in node.forms]) * row_count(node) > _MAX_DENSE:
             assert isinstance(node, Observe | Weigh)

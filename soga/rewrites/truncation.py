@@ -91,7 +91,8 @@ class _Windows:
         ends: tuple[list[Expression], list[Expression]] = [], []
         for node, rest, slope in self.limits[variable]:
             start = argument(rest.scaled(-1 / slope))
-            guard = argument(node.guard) if guard_key(node) not in (None, guard_key(draw)) else None
+            shared = node.guard is None or guard_key(node) == guard_key(draw)
+            guard = None if shared else argument(node.guard)  # type: ignore[arg-type]
             for own, end, limit in zip(
                 ends, node.region.mapped(1 / slope, 0.0), (-INF, INF), strict=False
             ):

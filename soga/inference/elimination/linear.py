@@ -90,7 +90,7 @@ class LinearModel:
                 for variable in node.inputs():
                     self._heights[variable] = max(self._heights.get(variable, 0), height)
                     self._readers[variable] = self._readers.get(variable, 0) + 1
-        for self._node in nodes:  # noqa: B020
+        for self._node in nodes:
             self._add(self._node)
 
     # Coefficients

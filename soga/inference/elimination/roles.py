@@ -92,7 +92,7 @@ def _row_variables(node: Any, among: Any) -> list[frozenset[int]]:
 
 
 def _is_array(node: Node) -> bool:
-    return any([form.is_array for form in node.forms])
+    return any(form.is_array for form in node.forms)
 
 
 def _parted(nodes: list[Node], summed: set[int], singly: bool) -> list[Node]:

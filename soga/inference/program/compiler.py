@@ -36,7 +36,7 @@ _FIRST_DEPTH, _FIRST_COUNT, _FIRST_GRID = 40.0, 48, 20
 as an outcome; and the points of a grid. Each step of resolution doubles them."""
 
 
-class NoDensity(Exception):  # noqa: N818
+class NoDensity(Exception):
     """The graph has no density over its draws that can be evaluated point by point."""
 
 
@@ -66,12 +66,14 @@ class Compiler:
         """The draws whose axis depends on the resolution, and whether each is on a grid."""
         self.tag: Any = None
         """Goes with the tables that are made, and with those that they are summed into."""
+        self._chosen: set[int] = set()
+        """The variables that may equal another, as the result of a branch or of `max` does."""
         self._row_axes: dict[int, int] = {}
         self.spared: set[int] = set()
         """The axes that are not summed out."""
 
     def input(self, variable: int, rows: int | None = None) -> None:
-        """Take a variable as given; with `rows`, one value for each row of the node that reads it."""
+        """Take a variable as given; with `rows`, a value for each row of the node that reads it."""
         if rows is not None:
             self._row_axes[variable] = self.stages.axis(rows)
             self.spared.add(self._row_axes[variable])
@@ -111,7 +113,7 @@ class Compiler:
         return self.values[variable]
 
     def form(self, form: Form) -> Cells:
-        """A scalar form. Discrete terms are added up one by one, so that their tables stay small."""
+        """A scalar form. Discrete terms are added one by one, so that their tables stay small."""
         terms: list[tuple[Any, Any]] = []
         makers: list[int] = []
         const, tables, whole = form.const, [], None
@@ -217,9 +219,15 @@ class Compiler:
             size = sum([abs(c * end) for c, pair in ends for end in pair if abs(end) < INF])
         if kind in (Kind.DISCRETE, Kind.MIXED) or (region.is_point and not form.is_array):
             size += abs(form.const) + sum([abs(end) for end in region[:2] if abs(end) < INF])
-        return self.stages.call(
-            kernels.distance_to(region), value, Cells(min(ROUNDING * size, 0.4))
-        )
+        slack = Cells(min(ROUNDING * size, 0.4))
+        if len(form.terms) > 1 and not form.is_array and kind > Kind.DISCRETE:
+            # `max(a, b) - a` is often exactly 0, but for rounding.
+            own = [self.value(v).scaled(c) for v, c in form.terms.items() if v in self._chosen]
+            sizes = [self.stages.call(np.abs, cells) for cells in own[:_MAX_TERMS]]
+            slack = (
+                total([Cells(size + abs(form.const)), *sizes]).scaled(ROUNDING) if own else slack
+            )
+        return self.stages.call(kernels.distance_to(region), value, slack)
 
     # Nodes
 
@@ -272,6 +280,10 @@ class Compiler:
         if kind is nodes.Apply:
             self.functions.append((node, value))
         discrete = self.graph.kinds[node.out] <= Kind.DISCRETE
+        if not discrete and (
+            kind in (nodes.Select, nodes.Apply) or not self._chosen.isdisjoint(node.inputs())
+        ):
+            self._chosen.add(node.out)
         self.values[node.out] = self._compact(value) if discrete else value
         return None
 
@@ -288,16 +300,14 @@ class Compiler:
         is_weigh, call, axis = type(node) is nodes.Weigh, self.stages.call, -1
         size = len(node.counts) if is_weigh else np.size(node.forms[0].const)
         given = [self._row_axes[v] for v in self._row_axes.keys() & node.inputs()]
-        if given or size > 1 or any([form.is_array for form in node.forms]):
+        if given or size > 1 or any(form.is_array for form in node.forms):
             for variable in node.inputs():
                 self.value(variable)  # Grids get their axes first, so that the rows' is the last.
             axis = given[0] if given else self.stages.axis(size)
         values = [self._rows(form, axis) for form in node.forms]
         densities = 0.0
         if is_weigh:
-            if axis < 0 and any(
-                [type(p) is np.ndarray or type(p) is Call for p in node.parameters]
-            ):
+            if axis < 0 and any(type(p) is np.ndarray or type(p) is Call for p in node.parameters):
                 node = node.rows(0)
             parameters = [self._expression(p, values, axis) for p in node.parameters]
             log = call(kernels.likelihood(node.family), *parameters)
@@ -360,7 +370,7 @@ class Compiler:
             assert isinstance(family, Continuous)
             value = score = self._score(node.out, node.site)
             if family is not GAUSS:
-                fixed = not any([shape.terms or shape.axes for shape in shapes])
+                fixed = not any(shape.terms or shape.axes for shape in shapes)
                 key = tuple([shape.const for shape in shapes]) if fixed else None
                 quantile, log_weight = variates.continuous(family, key if score.terms else None)
                 value = call(quantile, score, *shapes)
@@ -375,7 +385,7 @@ class Compiler:
 
     def _enumerate(self, node: nodes.Draw, family: Discrete, shapes: list[Cells]) -> None:
         call, growth = self.stages.call, 2**self.settings.resolution
-        if any([shape.terms for shape in shapes]):
+        if any(shape.terms for shape in shapes):
             first, last = self.graph.bounds.get(node.out, family.support)
             if last - first == INF:
                 self.cuts[node.site] = False

@@ -89,7 +89,7 @@ def log_is_zero(value: Array) -> Array:
 @lru_cache(maxsize=1024)
 def likelihood(family: Family) -> Callable[..., Array]:
     if family is GAUSS:
-        return gaussian  # type: ignore[no-any-return]
+        return gaussian
     slow = getattr(family, "scipy", None) is not None or getattr(family, "base", None) is not None
     kernel: Callable[..., Array] = _effort(10 if slow else 2 + len(family.shapes))(
         lambda *parameters: family.log_likelihood(*parameters)
@@ -105,7 +105,7 @@ def gaussian(value: Array, scale: Array) -> Array:
 
 
 def gaussian_or_point(value: Array, scale: Array) -> Array:
-    """For a scale that may be 0, which leaves a point mass and so earns a density's penalty back."""
+    """For a scale that may be 0, which leaves a point mass and earns a density's penalty back."""
     return np.where(scale == 0, log_is_zero(value) + DENSITY_PENALTY, gaussian(value, scale))
 
 

@@ -214,14 +214,14 @@ class Stages:
         """An elementwise function. It is worked out at once if its operands are fixed."""
         axes = union(operands)
         if not axes:
-            if not any([operand.terms for operand in operands]):
+            if not any(operand.terms for operand in operands):
                 return Cells(float(function(*[np.float64(o.const) for o in operands])))
             key = function, *[(operand.const, operand.terms) for operand in operands]
             if key not in self._known:
                 self._known[key] = self._added(function, [[(o, ())] for o in operands], ())
             return self._known[key]
         shape, aligned = self.shape(axes), [operand.along(axes) for operand in operands]
-        if not any([operand.terms for operand in operands]):
+        if not any(operand.terms for operand in operands):
             return Cells(np.asarray(function(*[o.const for o in aligned]), float), axes)
         return self._shared(function, [[(operand, shape)] for operand in aligned], axes)
 

@@ -149,7 +149,7 @@ def discrete(family: Discrete) -> Function:
             level[counted] = left[:, -1]
             first[counted] += goes_on.sum(axis=1)
             counted = counted[goes_on[:, -1]]
-        return first.reshape(shape)
+        return np.asarray(first.reshape(shape))
 
     vars(outcome)["effort"] = 80
     return bernoulli if family is families.BERNOULLI else outcome

@@ -90,7 +90,7 @@ class Sites:
         """The forms over the outer program's variables that every method takes, as `given`."""
         for variable in given:
             compiler.input(variable)
-        for compiler.tag, body in enumerate(bodies):  # noqa: B020
+        for compiler.tag, body in enumerate(bodies):
             compiler.add(body)
         self.steps = compiler.sum_out()
         logs: list[list[Cells]] = [[Cells(0.0, compiler.values[v].axes)] for v in variables]

@@ -46,6 +46,8 @@ class Integrand(NamedTuple):
     """The rows of the results whose error counts."""
     discrete: Array
     """For each row, whether it has only point masses."""
+    has_results: bool = True
+    """Without any, only the integral itself matters."""
 
 
 class Nodes(NamedTuple):
@@ -92,8 +94,12 @@ def _weighed(
     results = np.clip(
         np.where(weights > 0, values.results, values.results[:, [weights.argmax()]]), -1e150, 1e150
     )
-    rows = np.vstack([results[integrand.watched], points[:watched_unknowns]])
+    rows = np.vstack(
+        [results[integrand.watched], points[: watched_unknowns * integrand.has_results]]
+    )
     errors = check.errors(rows, weights, np.arange(len(integrand.watched)))
+    # All nodes together are more even than their stretches: by this much, even across a step.
+    errors.quantiles[:] *= REPLICATES ** (-0.5 / (integrand.dimension + 1))
     log_integral = float(log_weights.max() - np.log(weights.max() * count))
     return Nodes(
         points, weights, results, log_integral, errors, fit, check.evidence_error(weights)
@@ -146,7 +152,7 @@ def _tail(found: Nodes, row: Array, start: Gaussians) -> Gaussians:
 
 def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
     """`fit` covers the first dimensions. The rest are standard normal, whatever is observed."""
-    fitted, dimension, goal = fit.core.means.shape[1], integrand.dimension, budget.tolerance / 2
+    fitted, dimension, goal = fit.core.means.shape[1], integrand.dimension, 0.6 * budget.tolerance
     cells = dimension + len(integrand.discrete) + 1
     base = cost = integrand.cost + 0.1 * cells + 0.2
     most = power_of_two(_MAX_CELLS / cells, 512, _MAX_NODES)
@@ -191,7 +197,7 @@ def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
             best = found
         if found.error < goal and not len(unresolved):
             return found
-        if found.error < 2 * goal and not len(unresolved) and 4 * count * cost > _CHEAP_ROUND * 3:
+        if found.error < 1.4 * goal and not len(unresolved) and 4 * count * cost > _CHEAP_ROUND * 3:
             return found
         far = [
             np.abs(tail.means - fit.padded(dimension).core.means[0]).max()
@@ -242,7 +248,7 @@ def _finished(
 ) -> Nodes:
     """Nodes for a result with no variance: enough for its quantiles, and none chasing its tail."""
     while (
-        plain.errors.quantiles.max() > budget.tolerance / 2
+        plain.errors.quantiles.max(initial=0.0) > budget.tolerance / 2
         and (count := 4 * len(plain.weights)) <= most
     ):
         if count * cost > max(budget.left, 1e5):

@@ -91,7 +91,7 @@ def climbed(
         points, roots, heights = modes.take(active)
         probes = points[:, :, None] + width * roots @ stencil(dimension, pairs)
         values = smooth(probes.swapaxes(0, 1).reshape(dimension, -1)).reshape(len(active), -1)
-        usable = (values > -1e29).all(axis=1)
+        usable = np.asarray((values > -1e29).all(axis=1))
         slopes, hessians = _derivatives(np.where(usable[:, None], values, 0.0), dimension, width)
         bends, axes = np.linalg.eigh(hessians)
         # Where it is flat or bends up, go uphill with care, and widen the view only slowly.

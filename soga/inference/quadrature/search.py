@@ -24,7 +24,7 @@ _PRIOR_SHARE, _ANCHOR_SHARE = 0.05, 0.1
 so that a fit which has lost some mass can still come across it."""
 _GOOD = 0.6
 """A proposal that leaves this share of the nodes effective is not worth improving."""
-_MAX_ADAPTED = 100
+MAX_ADAPTED = 100
 """In more dimensions than this, no proposal is fitted."""
 _MAX_COMPONENTS = 48
 _FAR = np.array([-8.0, -4.0, 4.0, 8.0])
@@ -49,7 +49,7 @@ class Target(Protocol):
         """The log likelihood `(N,)`, and distances `(C, N)` that must be 0 for it to count."""
 
 
-class NothingFound(Exception):  # noqa: N818
+class NothingFound(Exception):
     """No point was found at which the observations are possible."""
 
 
@@ -96,7 +96,7 @@ def reached(
     count: int,
     goes_on: Callable[[], bool],
 ) -> tuple[Gaussians, bool]:
-    """Move a mixture to where a distance is 0, by the cross-entropy method; and whether it got there.
+    """Move a mixture to where a distance is 0, by the cross-entropy method; and whether it did.
 
     `distances` gives the log density to keep to, beside the distance.
     """
@@ -228,7 +228,7 @@ def _adapted(fit: Fit, budget: Budget, rounds: int = 30) -> Fit:
 
 
 def _effect(points: Array, weights: Array, gaps: Array) -> float:
-    """How far errors in a log density may move a mean or a deviation: never more than their size."""
+    """How far errors in a log density may move a mean or a deviation: at most their size."""
     means, variances = pooled(weights, points)
     scores = (points - means[:, None]) / np.sqrt(variances + 1e-300)[:, None]
     terms = np.vstack([scores, (scores**2 - 1) / 2]) * gaps * weights
@@ -290,10 +290,10 @@ def _interpolated(fit: Fit, target: Target, budget: Budget) -> Fit | None:
 
 
 def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
-    """`proper` says that the prior really is the standard normal, and not a stand-in for a flat one."""
+    """`proper` says that the prior is the standard normal, and no stand-in for a flat one."""
     dimension, density = target.dimension, true_density(target)
     mixture, count = (
-        proposal.standard(dimension * (dimension <= _MAX_ADAPTED)),
+        proposal.standard(dimension * (dimension <= MAX_ADAPTED)),
         power_of_two(
             5e3 / target.cost, 4 if target.cost > 3000 else 16 if target.cost > 300 else 32, 1024
         ),
@@ -301,7 +301,7 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
     points, log_weights = proposal.mapped(mixture, nodes.normals(dimension + 1, count, 0))
     logs, distances = target(points)
     if np.count_nonzero((logs > -np.inf) & ~distances.any(axis=0)) < count / 64 + 1:
-        if dimension > _MAX_ADAPTED:
+        if dimension > MAX_ADAPTED:
             raise NothingFound
         mixture, points, log_weights = _possible(target, distances, budget)
         logs, count = density(points), points.shape[1]
@@ -317,7 +317,7 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
             if size > _GOOD * count
             else _adapted(refitted(fit, points, log_weights + logs), budget)
         )
-    if dimension > _MAX_ADAPTED or (
+    if dimension > MAX_ADAPTED or (
         dimension > 12 and size > count / 5 + 3 and not mixture.means.any() and proper
     ):
         if size < count / 50 + 2:
@@ -332,7 +332,7 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
     masses = np.sort(proposal.normalised(modes.log_masses()))
     fit = Fit(laplace, laplace, density, target.cost)
     if target.cost > COSTLY and masses[:-1].sum() < 1e-6:
-        heaviest = _laplace(modes.take(modes.log_masses().argmax(keepdims=True)), proper)
+        heaviest = _laplace(modes.take(np.array([modes.log_masses().argmax()])), proper)
         shelves = _shelves(heaviest, density)
         fit = fit._replace(anchors=proposal.mixed([(1.0, laplace), (2.0, shelves)]))
         if shelves is None or target.cost > _DEAR:
@@ -344,8 +344,8 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
 
 
 def _shelves(mode: Gaussians, density: LogDensity) -> Gaussians | None:
-    """Components for where the density stays high far from its mode, as it does for a scale that
-    might be 0. Each unknown is moved in turn, and the others follow it as they would at the mode."""
+    """Components for where the density stays high far from its mode, as for a scale that might
+    be 0. Each unknown is moved in turn, and the others follow it as they would at the mode."""
     (mean,), (covariance,) = mode.means, mode.covariances
     steps = (covariance / np.sqrt(np.diag(covariance)))[:, :, None] * _FAR
     offsets = np.hstack([np.zeros((len(mean), 1)), steps.reshape(len(mean), -1)])
@@ -363,7 +363,7 @@ def _shelves(mode: Gaussians, density: LogDensity) -> Gaussians | None:
 
 
 def _rough(target: Target, budget: Budget) -> Fit:
-    """The last resort: a mode, with the unknowns taken as independent about it. Nothing checks it."""
+    """The last resort, unchecked: a mode, with the unknowns taken as independent about it."""
     dimension, density = target.dimension, true_density(target)
     if budget.overdraft < 1 or 6 * dimension * target.cost > budget.left * budget.overdraft:
         raise too_many_unknowns()

@@ -1,4 +1,4 @@
-"""A kept loop with unknown parameters, as one likelihood that is worked out for all turns at once."""
+"""A kept loop with unknown parameters, as one likelihood, worked out for all turns at once."""
 
 from soga.inference.recursions.likelihood import with_likelihoods
 

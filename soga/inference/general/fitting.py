@@ -1,0 +1,114 @@
+"""Finding the posterior of the outer unknowns, on grids that are fine enough."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from soga.graph.forms import Array
+from soga.inference.density import Density
+from soga.inference.general.problem import Problem, undetermined
+from soga.inference.program.stages import TooDenseError
+from soga.inference.quadrature import nodes, proposal, search
+from soga.inference.quadrature.search import Fit, NothingFound
+
+_MAX_RESOLUTION = 8
+_ENDLESS = 150.0
+"""A flat positive draw whose logarithm spreads this far is held back only by overflow."""
+
+
+def fitted(problem: Problem) -> Fit:
+    """With grids and endless counts made finer until that changes nothing."""
+    while True:
+        try:
+            fit = _search(problem)
+        except NothingFound:
+            if (
+                not problem.lean.cuts
+                or problem.on_grids
+                or problem.settings.resolution >= _MAX_RESOLUTION
+            ):
+                if problem.improper and problem.lean.model and problem.lean.model.improper:
+                    raise undetermined(problem.lean.model.improper) from None
+                problem.lean.check_defined(nodes.normals(problem.dimension, 64))
+                raise
+            problem.settings = problem.settings._replace(resolution=problem.settings.resolution + 2)
+            problem.compile()
+            continue
+        count = nodes.power_of_two(2e4 / problem.lean.cost, 16, 64) if problem.dimension else 1
+        if not problem.lean.cuts and not problem.lean.compiler.functions:
+            return fit
+        points = proposal.mapped(
+            fit.core._replace(covariances=fit.core.covariances * 0.7),
+            nodes.normals(problem.dimension + 1, count),
+        )[0]
+        problem.lean.check_defined(points)
+        if not problem.lean.cuts or _resolves(problem, points):
+            return fit
+        problem.compile()
+
+
+def _search(problem: Problem) -> Fit:
+    if problem.dimension:
+        return search.fitted(problem.lean, problem.budget, not problem.improper)
+    problem.only = problem.full.inner(np.zeros((0, 1)))
+    if problem.only.logs[0] == -np.inf or problem.only.distances.any():
+        raise NothingFound
+    return Fit(
+        proposal.standard(0),
+        None,
+        lambda points: np.full(points.shape[1], problem.only.logs[0]),
+        0.01,
+    )
+
+
+def _resolves(problem: Problem, points: Array) -> bool:
+    """Whether the resolution is fine enough at some points. If not, it is raised."""
+    logs, start = problem.lean(points)[0], problem.settings.resolution
+    counts_only = not problem.on_grids
+    while True:
+        finer = problem.settings._replace(resolution=problem.settings.resolution + 1)
+        try:
+            density = Density(problem.graph, problem.roles, finer, problem.budget)
+        except TooDenseError:
+            density = None
+        if (
+            density is None
+            or finer.resolution > _MAX_RESOLUTION
+            or problem.budget.left < density.cost * points.shape[1]
+        ):
+            # Counts with fixed parameters are cut so far out that only data could pull them there.
+            problem.error += (
+                0.0 if counts_only and not problem.dimension and density is None else np.inf
+            )
+            return True
+        better = density(points)[0]
+        gaps = np.nan_to_num(better - logs, nan=0.0, posinf=9, neginf=9)
+        gap = float(gaps.std() + np.abs(gaps).mean() / 4)
+        if gap < (1e-7 if counts_only and not problem.dimension else problem.budget.tolerance / 4):
+            problem.error += gap * (problem.settings.resolution == start)
+            return problem.settings.resolution == start
+        problem.settings, logs = finer, better
+
+
+def runs_away(problem: Problem) -> bool:
+    """Whether the posterior of a flat draw is as high far out as where the search left it."""
+    core = proposal.whole(problem.fit.core)
+    logs = {node.out for node in problem.improper if node.family.support[0] == 0}
+    reach = np.abs(core.means[0]) + 2 * np.sqrt(np.diag(core.covariances[0]))
+    if any(far > _ENDLESS for v, far in zip(problem.roles.outer, reach, strict=False) if v in logs):
+        return True
+    if problem.error <= problem.budget.tolerance:
+        return False
+    values, axes = np.linalg.eigh(core.covariances[0])
+    steps = np.hstack(
+        [
+            np.zeros((problem.dimension, 1)),
+            *[axes * np.sqrt(np.abs(values)) * far for far in (100, -100)],
+        ]
+    )
+    points = core.means[0][:, None] + steps
+    heights = problem.lean(points)[0] - 0.5 * (points**2).sum(axis=0)
+    return bool(
+        heights[1:].max(initial=-np.inf) > heights[0] - 5
+        or np.abs(core.means).max(initial=0) > 1e12
+    )

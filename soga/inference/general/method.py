@@ -1,0 +1,86 @@
+"""The steps of the general method in order, and what is said of its result."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from soga.graph.nodes import Kind, Node, Observe, Weigh
+from soga.inference import results
+from soga.inference.general.fitting import fitted, runs_away
+from soga.inference.general.problem import Problem, undetermined
+from soga.inference.general.storing import should_weigh, stored, weighed
+from soga.inference.program.stages import TooDenseError
+from soga.inference.results import Sort
+from soga.inference.solution import Solution, Trouble
+from soga.reasons import Note, Reason
+
+
+def solve(problem: Problem, exact: Solution | None) -> Solution:
+    """`exact` has the true means, covariance and evidence, if those are known."""
+    graph, roles = problem.graph, problem.roles
+    try:
+        problem.prepare(results.planned(graph, roles, problem.on_grids))
+    except TooDenseError:
+        if not problem.extras.nodes:
+            raise
+        problem.prepare(results.planned(graph, roles, problem.on_grids, tables=False))
+    problem.fit = fitted(problem)
+    problem.count(problem.fit.error)
+    part, log_integral = stored(problem, exact)
+    if roles.sites and should_weigh(problem):
+        part, log_integral = weighed(problem, exact) or (part, log_integral)
+    problem.suspects |= problem.late.suspects
+    log_evidence = exact.log_evidence if exact else problem.lean.evidence(log_integral)
+    if problem.improper and runs_away(problem):
+        raise undetermined(problem.improper)
+    trouble = Trouble.TOO_MANY_UNKNOWNS if problem.dimension > 12 or roles.sites else Trouble.WORK
+    return Solution(
+        dict.fromkeys(problem.plan.results, part),
+        None if problem.improper else log_evidence,
+        _description(problem),
+        _notes(problem),
+        np.inf if problem.heavy else problem.error,
+        problem.checked,
+        Trouble.NO_VARIANCE if problem.heavy else trouble,
+    )
+
+
+def _description(problem: Problem) -> str:
+    roles, outer = problem.roles, problem.dimension + len(problem.late.draws)
+    steps = ["expectation propagation"] * bool(roles.sites)
+    steps += ["Gaussian elimination"] * bool(problem.full.model and not roles.sites)
+    steps += ["grids" if problem.on_grids else "variable elimination"] * bool(roles.summed)
+    steps += [f"quadrature over {outer} unknown{'s' * (outer > 1)}"] * bool(outer)
+    return ", ".join(steps or ["direct evaluation"])
+
+
+def _notes(problem: Problem) -> list[Note]:
+    drawn = {*problem.roles.outer, *problem.late.draws}
+    lines: dict[Any, None] = {}
+    node: Node
+    for node in problem.graph.nodes if drawn or problem.is_joint else ():
+        reads = not drawn.isdisjoint(node.inputs()) and any(
+            problem.graph.kinds[v] is Kind.NOISE for v in drawn.intersection(node.inputs())
+        )
+        if (
+            node.out in drawn
+            or reads
+            or (
+                type(node) not in (Observe, Weigh)
+                and problem.plan.results.get(node.out) is Sort.DERIVED
+            )
+        ):
+            lines[node.site] = None
+    if (drawn or problem.is_joint) and not lines:
+        lines[problem.graph.nodes[-1].site if problem.graph.nodes else problem.graph.site] = None
+    notes = [
+        Note(site, Reason.PROPAGATED)
+        for site in (problem.full.propagation.sites.lines if problem.roles.sites else ())
+    ]
+    notes += [Note(site, Reason.INTEGRATED) for site in lines]
+    return notes + [
+        Note(site, Reason.INTEGRATED if grid else Reason.TAIL)
+        for site, grid in problem.full.cuts.items()
+    ]

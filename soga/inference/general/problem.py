@@ -1,0 +1,111 @@
+"""One plan for one graph: its compiled programs, and the errors that its steps have counted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from soga.errors import ModelError
+from soga.graph.forms import Array, Form
+from soga.graph.nodes import Draw, Graph, Kind, Require
+from soga.inference import results
+from soga.inference.budget import Budget
+from soga.inference.density import Density, Extras, Inner, densities_differ
+from soga.inference.elimination.roles import Roles
+from soga.inference.program.compiler import Settings
+from soga.inference.quadrature.integration import Integrand, Nodes, Values
+from soga.inference.quadrature.search import Fit
+from soga.inference.results import Sort
+from soga.mixtures.cloud import Cloud
+
+
+class Problem:
+    def __init__(self, graph: Graph, roles: Roles, budget: Budget, suspects: set[Require]) -> None:
+        """`suspects` gets the requirements that the posterior seems to break."""
+        self.graph, self.roles, self.budget, self.suspects = graph, roles, budget, suspects
+        self.dimension = len(roles.outer)
+        self.draws = {node.out: node for node in graph.nodes if type(node) is Draw}
+        self.on_grids = any(graph.kinds[variable] > Kind.DISCRETE for variable in roles.summed)
+        self.improper = [n for n in self.draws.values() if getattr(n.family, "improper", False)]
+        self.error, self.checked, self.heavy = 0.0, True, False
+        self.integration_error = 0.0
+        self.only: Inner
+        """The eliminated unknowns, if there are no others."""
+        self.fit: Fit
+        self.settings = Settings(roles.summed, 0, densities_differ(graph, graph.nodes))
+
+    def count(self, error: float) -> None:
+        """The errors of separate steps are independent, so their squares add up."""
+        self.error = float(np.hypot(self.error, error))
+
+    def prepare(self, plan: results.Plan, joint: bool = False) -> None:
+        graph, roles, self.plan = self.graph, self.roles, plan
+        tabled, linear = plan.of(Sort.TABLED), plan.of(Sort.LINEAR)
+        self.is_joint = joint or bool(
+            plan.of(Sort.DERIVED)
+            or (tabled and (self.dimension or linear or plan.of(Sort.OUTER) or self.on_grids))
+        )
+        targets = list(plan.results) if self.is_joint else plan.of(Sort.OUTER)
+        self.late = results.Program(graph, roles, plan, targets, checks=self.is_joint)
+        if self.late.improper:
+            raise undetermined(self.late.improper)
+        forms = [Form({variable: 1.0}) for variable in linear], list(self.late.linear.values())
+        variables = frozenset(v for v, sort in plan.sorts.items() if sort is Sort.LINEAR)
+        self.extras = Extras(
+            plan.nodes,
+            plan.linear_nodes,
+            variables,
+            forms,
+            list(dict.fromkeys(tabled + self.late.tabled)),
+        )
+        self.compile()
+
+    def compile(self) -> None:
+        extras, own = self.extras, (self.graph, self.roles)
+        finer = self.settings._replace(
+            resolution=self.settings.resolution + (self.on_grids and bool(extras.tabled))
+        )
+        self.full = self.lean = Density(*own, finer, self.budget, extras)
+        more = len(extras.nodes) + len(extras.linear_nodes) + len(extras.linear - self.roles.linear)
+        if self.dimension and (more > 20 or finer != self.settings):
+            self.lean = Density(*own, self.settings, self.budget)
+
+    def integrand(
+        self,
+        program: results.Program,
+        function: Callable[[Array], Values],
+        dimension: int,
+        cost: float,
+        watched: list[int],
+    ) -> Integrand:
+        discrete = np.array([self.graph.kinds[v] <= Kind.DISCRETE for v in program.targets], bool)
+        own = set(watched)
+        rows = np.array([row for row, v in enumerate(program.targets) if v in own], np.intp)
+        return Integrand(
+            function, dimension, cost + program.cost, rows, discrete, bool(self.plan.results)
+        )
+
+    def noted(self, found: Nodes) -> Nodes:
+        self.heavy |= found.heavy
+        self.integration_error = max(self.integration_error, found._replace(heavy=False).error)
+        return found
+
+    def cloud(self, weights: Array, values: Array, variables: list[int]) -> Cloud:
+        kept = weights > 0
+        cloud = Cloud(
+            weights[kept],
+            values[:, kept],
+            {v: min(self.graph.kinds[v], Kind.DENSITY) for v in variables},
+        )
+        cloud.bounds = {v: self.graph.bounds[v] for v in variables if v in self.graph.bounds}
+        return cloud
+
+
+def undetermined(draws: list[Any]) -> ModelError:
+    return ModelError(
+        "the data leave this flat prior undetermined, so there is no posterior",
+        "Give it bounds or a proper prior, or observe something that pins it down.",
+        draws[0].site,
+    )
