@@ -123,7 +123,7 @@ class _Rewriter:
         knots = sorted({knot for function in functions for knot in function.knots})
         if len(bases) != 1 or len(guards) > 1 or len(knots) > _MAX_PIECES:
             return None
-        whole = Piecewise(*bases.values(), knots, [], *guards)
+        whole = Piecewise(next(iter(bases.values())), knots, [], next(iter(guards), None))
         return whole, [function.refined(knots) for function in functions]
 
     def _holds(self, function: Piecewise, region: Region) -> list[Bounds]:
@@ -302,14 +302,14 @@ class _Rewriter:
             return [changed(node, forms=(ZERO, ZERO), region=ABOVE_ZERO)]
         nodes, choice = self._choice(node, len(roots))
         log_slopes = self._picked(node, choice, np.log(list(roots.values())).tolist(), nodes)
-        root = self._picked(node, choice, list(roots), nodes)
+        place = self._picked(node, choice, list(roots), nodes)
         if log_slopes.terms or log_slopes.const:
             nodes.append(
                 Weigh(
                     node.site, node.guard, NO_OUTPUT, (log_slopes,), LOG_WEIGHT, (Argument(0), 1.0)
                 )
             )
-        return [*nodes, changed(node, forms=(function.base.plus(root, -1.0), ZERO), region=AT_ZERO)]
+        return [*nodes, changed(node, forms=(function.base.plus(place, -1.0), ZERO), region=AT_ZERO)]
 
     def _choice(self, node: Node, count: int) -> tuple[list[Node], Form]:
         return one_of(self.graph, node, node.guard, count)

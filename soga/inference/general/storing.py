@@ -42,11 +42,10 @@ def stored(problem: Problem, exact: Solution | None) -> tuple[Part, float]:
         and len(plan.of(Sort.DERIVED)) <= results.FEW_RESULTS
     ):
         found = problem.noted(_jointly(problem))
-        cloud = problem.cloud(found.weights, found.results, late.targets)
-        cloud.margins = (
-            support_of(problem, found).margins if plan.of(Sort.LINEAR, Sort.TABLED) else {}
-        )
-        return _finished(problem, cloud, exact), found.log_integral
+        joint = problem.cloud(found.weights, found.results, late.targets)
+        if plan.of(Sort.LINEAR, Sort.TABLED):
+            joint.margins = support_of(problem, found).margins
+        return _finished(problem, joint, exact), found.log_integral
     outer, cloud = _outer_nodes(problem) if dimension else (None, None)
     log_integral = outer.log_integral if outer else float(problem.only.logs[0])
     if cloud is not None and not has_inner and not problem.is_joint:
