@@ -44,7 +44,7 @@ class Layout(NamedTuple):
         length, width, border = self[1:]
         return length * ((width + border + 2) ** 2 + 40 * bool(width)) + border**3 / 3
 
-    def index(self, first: Array, second: Array) -> Array:
+    def index(self, first: Array, second: Array) -> Array:  # type: ignore[override]
         """The flat index of the entries at places `first <= second`; -1 outside the band."""
         length, width, across = self.length, self.width + 1, self.border + 1
         band = np.where(second - first < width, first * width + second - first, -1)

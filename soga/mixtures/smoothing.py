@@ -45,6 +45,10 @@ _WIDTHS = (1.5, 3.0, 6.0, 12.0)
 _GLOBAL, _LOCAL = 1.0, 14.0
 """What a term must take off chi-squared. Local terms are many, so that more pass by chance."""
 _MAX_TERMS = 48
+_MAX_MOVED = 0.001
+"""The most mass that a tail gains or loses in order to meet its neighbour smoothly."""
+_SLOWEST = 0.2
+"""A tail has fallen by at least this power of e at the outermost point."""
 _BEYOND = np.arange(1, 41) * 0.5
 """A tail is tabulated where its mass has fallen by these powers of e."""
 
@@ -67,7 +71,7 @@ def smoothed(
     cells = _pooled(places, weights, rough)
     if cells is None or max(cells.masses[0], cells.masses[-1]) > _MAX_TAIL:
         return places, _scores((np.append(weights, 0) + np.append(0, weights)) / 2)
-    return _with_tails(cells, _fitted(cells), bounded)
+    return _with_tails(cells, _fitted(cells), bounded, places[[0, -1]])
 
 
 def _scores(masses: Array) -> Array:
@@ -189,7 +193,9 @@ def _fitted(cells: _Cells) -> Array:
     return masses if (misses <= _STRAY * np.sqrt(spread)).all() else cells.masses
 
 
-def _with_tails(cells: _Cells, masses: Array, bounded: tuple[bool, bool]) -> tuple[Array, Array]:
+def _with_tails(
+    cells: _Cells, masses: Array, bounded: tuple[bool, bool], outermost: Array
+) -> tuple[Array, Array]:
     """Towards a bound, the density goes on as a power of the distance."""
     edges, masses = cells.edges, masses.copy()
     widths, rates = np.diff(edges), [0.0, 0.0]
@@ -198,10 +204,11 @@ def _with_tails(cells: _Cells, masses: Array, bounded: tuple[bool, bool]) -> tup
             (outer, inner), (tail, near, far) = widths[::way][:2], masses[::way][:3]
             rate = np.log(far / inner * outer / near) * 2 / (outer + inner)
             # The mass that continues the last two cells, as far as the points allow.
-            slack = np.exp(2 * cells.noise[end])
+            slack = min(np.exp(2 * cells.noise[end]), 1 + _MAX_MOVED / tail)
             wanted = near / np.expm1(rate * outer) if rate > 0 else np.inf
             masses[end] = tail = np.clip(wanted, tail / slack, tail * slack)
-            rates[end] = np.log1p(near / tail) / outer
+            slowest = _SLOWEST / abs(edges[end] - outermost[end])
+            rates[end] = max(np.log1p(near / tail) / outer, slowest)
     places, z = [edges], [_scores(masses)]
     for end, way in ((0, 1), (-1, -1)):
         if bounded[end]:

@@ -7,7 +7,7 @@
 | `approx_trunc` | `approx_trunc`, with the moments of a cut in `truncation` |
 | `merge_dist` | `block.merge_dist` |
 | SOGAprune | `pruning.soga_prune` |
-| orders above 2, from section 4 | `hankel` for cuts; `splitting`, `knots` and `pieces` for the rest |
+| orders above 2, from section 4 | `hankel` for cuts; otherwise `splitting`, `knots`, `pieces` |
 
 In shapes, `C` counts components, `n` variables, `k` independent normals, `N` rows of data and `Q`
 quadrature nodes.
