@@ -138,6 +138,7 @@ def runnalls_labels(block: Block, groups: Array, size: int) -> Array:
     weights = _coarse(np.exp(np.maximum(block.log_weights - top[groups], -600)))
     means, variances = _coordinates(block, groups, weights)
     labels = np.arange(len(block))
+    size = max(size, len(np.unique(groups)))
     while len(weights) > size:
         near, everyone = _neighbours(means, variances, groups), np.arange(len(weights))
         cost = _costs(weights, means, variances, near)
