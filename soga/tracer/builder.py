@@ -15,6 +15,8 @@ from soga.options import Options
 ONE = Form({}, 1.0)
 _FACT_DEPTH = 24
 """Facts are looked up in this many enclosing paths, and the outermost. Loops nest thousands."""
+_MAX_COMPARED = 4
+"""An inequality in up to this many variables bounds each of them. The cost is their square."""
 
 
 class Journal:
@@ -30,12 +32,14 @@ class Journal:
 class Path:
     """Where the tracer is: a guard, and the bounds that the tests on the way here imply."""
 
-    __slots__ = ("computed", "facts", "guard", "journal", "parent")
+    __slots__ = ("comparisons", "computed", "facts", "guard", "journal", "parent")
 
     def __init__(self, guard: Form | None, parent: Path | None) -> None:
         self.guard = guard
         self.parent = parent
         self.facts: dict[Hashable, Bounds] = {}
+        self.comparisons: dict[int, list[tuple[Form, Region]]] = {}
+        """Inequalities on this path, under each variable whose bounds they would pass on."""
         self.computed: dict[Hashable, Form] = {}
         self.journal: Journal | None = parent.journal if parent else None
 
@@ -215,6 +219,36 @@ class Builder:
         """Record that `form` lies in `region` on `path`."""
         if region.outside or not form.terms:
             return
+        self._record(form, region, path)
+        waiting = []
+        if len(form.terms) == 1:
+            waiting = path.comparisons.pop(next(iter(form.terms)), [])
+        elif len(form.terms) <= _MAX_COMPARED and region.low < region.high:
+            waiting = [(form, region)]
+            for variable in form.terms:
+                path.comparisons.setdefault(variable, []).append((form, region))
+        while waiting:  # Each is looked at again once for each variable, so that this ends.
+            form, region = waiting.pop()
+            for variable, coefficient in form.terms.items():
+                one, rest = Form({variable: coefficient}), form.without(variable)
+                if self._compare(one, rest, region, path):
+                    waiting += path.comparisons.pop(variable, [])
+                if len(rest.terms) > 1:
+                    self._compare(rest, one, region, path)
+
+    def _compare(self, form: Form, other: Form, region: Region, path: Path) -> bool:
+        """Bound `form` by `other`, their sum being in `region`. Gives whether that was news."""
+        least, most = self.bounds(other, path)
+        low, high = region.low - most, region.high - least
+        if kind_of(form, self.kinds) is not Kind.DENSITY:  # Rounding must not cut off a point mass.
+            low -= ROUNDING * (abs(region.low) + abs(most))
+            high += ROUNDING * (abs(region.high) + abs(least))
+        known = self.bounds(form, path)
+        if is_news := low > known[0] or high < known[1]:
+            self._record(form, Region(low, high, True, True), path)
+        return is_news
+
+    def _record(self, form: Form, region: Region, path: Path) -> None:
         low, high = region.low, region.high
         if kind_of(form, self.kinds) is Kind.INTEGER:
             low, high = whole_ends(region)
