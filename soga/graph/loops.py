@@ -15,6 +15,7 @@ from soga.graph.folding import PURE, Folder
 from soga.graph.forms import Array, Form, variables_of
 from soga.graph.nodes import (
     NO_OUTPUT,
+    OBSERVATIONS,
     Apply,
     ApplyVector,
     Assign,
@@ -72,6 +73,13 @@ class Loop(Multiple):
     @property
     def initial(self) -> tuple[Form, ...]:
         return self.forms[: len(self.cases[0].state)]
+
+
+def observes(node: Node) -> bool:
+    """Whether a node is an observation, or a loop with one in its body."""
+    if type(node) is Loop:
+        return any(observes(inner) for case in node.cases for inner in case.body)
+    return isinstance(node, OBSERVATIONS)
 
 
 def _reads(case: Case) -> list[int]:

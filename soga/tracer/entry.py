@@ -8,6 +8,7 @@ import linecache
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from functools import lru_cache, partial
+from itertools import chain
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -209,12 +210,20 @@ def _private(tracer: Tracer, value: Any, copies: dict[int, Any]) -> Any:
     elif isinstance(value, list | deque | dict | set) or _is_data(value):
         made = copies[id(value)] = copy.copy(value)
         if isinstance(value, list | deque):
-            if not _IMMUTABLE.issuperset(map(type, value)):
+            if not _holds_only_constants(value):
                 write(made, [_private(tracer, item, copies) for item in value])
         elif not isinstance(value, set):
             fields = value if isinstance(value, dict) else attributes(value)
             write(made, {key: _private(tracer, item, copies) for key, item in fields.items()})
     return copies.get(id(value), value)
+
+
+def _holds_only_constants(items: list[Any] | deque[Any]) -> bool:
+    """Whether these are all numbers and strings, or all tuples of those."""
+    kinds = set(map(type, items))
+    return _IMMUTABLE.issuperset(
+        map(type, chain.from_iterable(items)) if kinds == {tuple} else kinds
+    )
 
 
 def _is_data(value: Any) -> bool:

@@ -15,7 +15,8 @@ from typing import Any, NamedTuple, Protocol
 
 from soga.errors import ModelError, Site, SogaError, over_limit
 from soga.graph.forms import Form
-from soga.graph.nodes import OBSERVATIONS, Prior, Prune
+from soga.graph.loops import observes
+from soga.graph.nodes import Prior, Prune
 from soga.options import Options
 from soga.runtime import Handler
 from soga.tracer.builder import Builder, Path
@@ -194,7 +195,7 @@ class Tracer(Handler, ABC):
         return str(function.__module__).partition(".")[0] == self.package
 
     def has_observed(self, since: int) -> bool:
-        return any(isinstance(node, OBSERVATIONS) for node in self.builder.graph.nodes[since:])
+        return any(map(observes, self.builder.graph.nodes[since:]))
 
     # Random values
 

@@ -262,6 +262,8 @@ def objects(value: Any) -> Array:
     if type(value) is RandomArray:
         return value.items
     if isinstance(value, list | tuple) and (has_random(value) or active().heap.promoted):
+        if set(map(type, value)) <= {Scalar, float, int}:
+            return np.fromiter(value, object, len(value))
         rows = [_single(v) if isinstance(v, Gap) else objects(active().sequence(v)) for v in value]
         if len({row.shape for row in rows}) > 1:
             raise ModelError("these rows have unequal lengths", "Give every row the same length.")
