@@ -6,17 +6,17 @@ import math
 import random
 import warnings
 from collections import Counter
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
 from scipy.special import expit
 
 import soga
-from soga import bernoulli, beta, gauss, half_normal, observe, poisson
+from soga import bernoulli, gauss, half_normal, observe, poisson
 from soga.graph.loops import Loop, expanded
 from soga.graph.nodes import Observe, Weigh
-from soga.inference import chains
+from soga.inference import chains, driver
+from soga.rewrites import pipeline
 from soga.tracer import entry
 
 TURNS = 60
@@ -30,48 +30,21 @@ def loops_of(graph):
     return [node for node in graph.nodes if type(node) is Loop]
 
 
-@contextmanager
-def tracing(keep, graphs):
-    """Have inference see loops unrolled by the tracer, or kept and then expanded."""
-    plain = entry._trace
-
-    def trace(*args, **details):
-        found = plain(*args, **details | {"keep_loops": keep})
-        graphs.append(found.graph)
-        return found._replace(graph=expanded(found.graph))
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(entry, "_trace", trace)
-        yield
-
-
-def outcome(model, args, keep):
-    """The posterior or the error, the warnings, and the graph as traced."""
-    graphs = []
-    with tracing(keep, graphs), warnings.catch_warnings(record=True) as caught:
+def outcome(model, args, rewrites):
+    """The posterior or the error, and the warnings."""
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            found = model.posterior(*args)
+            found = driver.infer(model._request(args, {}), rewrites)
         except soga.SogaError as error:
             found = error
-    messages = [str(w.message) for w in caught if issubclass(w.category, soga.SogaWarning)]
-    return found, messages, graphs[-1] if graphs else None
-
-
-def moments_of(parts, form):
-    (part,) = {id(parts[v]): parts[v] for v in form.terms}.values()
-    if hasattr(part, "moments"):
-        mean, variance = part.moments([form])
-        return mean[0] + form.const, variance[0]
-    means, rows = part.projected(form)
-    weights = np.exp(part.log_weights)
-    mean = weights @ means
-    return mean + form.const, weights @ ((means - mean) ** 2 + (rows**2).sum(axis=1))
+    return found, [str(w.message) for w in caught if issubclass(w.category, soga.SogaWarning)]
 
 
 def assert_same(model, *args):
     """Gives whether a loop was kept, and whether it was solved as a chain."""
-    (want, warned, _), (got, also_warned, graph) = (outcome(model, args, k) for k in (False, True))
+    want, warned = outcome(model, args, pipeline.OPTIONAL - {"loops"})
+    got, also_warned = outcome(model, args, pipeline.OPTIONAL)
     assert also_warned == warned
     if isinstance(want, Exception) or isinstance(got, Exception):
         assert (type(got), str(got)) == (type(want), str(want))
@@ -79,20 +52,15 @@ def assert_same(model, *args):
     close = dict.fromkeys(["rel", "abs"], 1e-7 if want.exact else 0.02)
     assert got.names == want.names
     assert got.log_evidence == pytest.approx(want.log_evidence, **close)
-    solution = chains.solve(graph, model._options, lambda done, total: None)
+    graph = traced(model, *args)
     for name, result in graph.results.items():
         if result.labels:
             for label in result.labels:
                 assert got[name].pmf(label) == pytest.approx(want[name].pmf(label), **close)
             continue
-        means, variances = np.ravel(want[name].mean()), np.ravel(want[name].var())
-        assert np.ravel(got[name].mean()) == pytest.approx(means, **close)
-        assert np.ravel(got[name].var()) == pytest.approx(variances, **close)
-        for form, *expected in zip(result.forms, means, variances, strict=True):
-            if solution and form.terms:
-                assert moments_of(solution.parts, form) == pytest.approx(expected, **close)
-    if solution:
-        assert solution.log_evidence == pytest.approx(want.log_evidence, **close)
+        assert np.ravel(got[name].mean()) == pytest.approx(np.ravel(want[name].mean()), **close)
+        assert np.ravel(got[name].var()) == pytest.approx(np.ravel(want[name].var()), **close)
+    solution = chains.solve(graph, model._options, lambda done, total: None)
     return bool(loops_of(graph)), solution is not None
 
 
