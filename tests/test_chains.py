@@ -14,10 +14,20 @@ from soga import bernoulli, categorical, gauss, half_normal, observe
 from soga.graph.forms import Form
 from soga.inference import chains
 from soga.tracer.entry import trace
-from tests.test_kept_loops import moments_of
 
 RNG = np.random.default_rng(1)
 WALK = RNG.normal(size=150).cumsum() + RNG.normal(size=150)
+
+
+def moments_of(parts, form):
+    (part,) = {id(parts[v]): parts[v] for v in form.terms}.values()
+    if hasattr(part, "moments"):
+        mean, variance = part.moments([form])
+        return mean[0] + form.const, variance[0]
+    means, rows = part.projected(form)
+    weights = np.exp(part.log_weights)
+    mean = weights @ means
+    return mean + form.const, weights @ ((means - mean) ** 2 + (rows**2).sum(axis=1))
 
 
 def exactly(value):

@@ -13,7 +13,7 @@ from scipy.special import expit
 
 import soga
 from soga import bernoulli, gauss, half_normal, observe, poisson
-from soga.graph.loops import Loop, expanded
+from soga.graph.loops import Loop, expanded, observes
 from soga.graph.nodes import Observe, Weigh
 from soga.inference import chains, driver
 from soga.rewrites import pipeline
@@ -376,3 +376,10 @@ def test_an_interrupt_while_a_body_is_traced_is_not_swallowed():
     )
     with pytest.raises(KeyboardInterrupt):
         traced(model, DATUM[0], [], DATUM, advance=interrupt)
+
+
+@pytest.mark.parametrize("line", ["observe(gauss(x, 1) == y[t])", "x += gauss(y[t], 1)"])
+def test_a_kept_loop_observes_if_its_body_does(line):
+    model = soga.from_source(ONE_LINE.format(line), vars(soga) | globals())
+    (loop,) = loops_of(traced(model, DATUM[0], [], DATUM))
+    assert observes(loop) == ("observe" in line)

@@ -145,7 +145,7 @@ class TestWithAndWithoutGaps:
             stay, levels = stay[..., None], step[..., None] * np.arange(states)
             logs = np.log(first) + 0 * stay * levels
             for t, value in enumerate(y):
-                if eval(test):
+                if eval(test, {"t": t}):
                     total = logsumexp(logs, axis=-1, keepdims=True)
                     here = np.exp(logs - total)
                     logs = total + np.log(here * stay + (1 - here) * (1 - stay) / (states - 1))

@@ -99,7 +99,7 @@ class Network:
         shape = tuple([self.sizes[axis] for axis in axes])
         check_cells(len(table) * math.prod(shape), "the joint table of these results")
         table = np.broadcast_to(table, (len(table), *[self.sizes[axis] for axis in old]))
-        outer, *grid = list(np.indices(table.shape, sparse=True))
+        outer, *grid = np.ix_(*map(np.arange, table.shape))
         index = dict(zip(old, grid, strict=True))
         index[own.axis] = _aligned(own.places[None], own.given, old)
         cells = np.ravel_multi_index((outer, *[index[axis] for axis in axes]), (len(table), *shape))

@@ -33,8 +33,8 @@ _OUTERMOST = 7.0
 """Beyond this score, sums of weights have no digits left."""
 _FAINTEST = 1e-100
 """Fainter weights count as this, so that their squares are numbers."""
-_MAX_TAIL = 0.05
-"""Points that put more than this beyond the outermost cell are too few to smooth."""
+_MAX_MASS = 0.15
+"""Points that put more than this into one cell are too few to smooth."""
 _STRAY = 4.0
 """A fit that misses the cdf by this many standard errors has failed, and the cells stand."""
 _FLOOR = 0.01
@@ -69,7 +69,7 @@ def smoothed(
     """Places and their scores. `places` rise strictly, and are logarithms at a `bounded` end."""
     weights = np.maximum(weights, _FAINTEST)
     cells = _pooled(places, weights, rough)
-    if cells is None or max(cells.masses[0], cells.masses[-1]) > _MAX_TAIL:
+    if cells is None or cells.masses.max() > _MAX_MASS:
         return places, _scores((np.append(weights, 0) + np.append(0, weights)) / 2)
     return _with_tails(cells, _fitted(cells), bounded, places[[0, -1]])
 
