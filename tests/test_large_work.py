@@ -84,8 +84,13 @@ def test_a_network_of_tables_equals_its_contraction():
     post = models.bayesian_network.posterior(nodes, seen, query)
     assert post.exact
     assert post[query].pmf(0) == exactly(joint[0] / joint.sum())
-    if data.published("alarm.bif"):
-        assert post[query].pmf(0) == pytest.approx(0.00869875, abs=5e-9)
+
+
+@pytest.mark.skipif(not data.published("alarm.bif"), reason="needs the published data")
+def test_the_alarm_network_gives_its_published_answer():
+    nodes, seen, query = data.alarm()
+    post = models.bayesian_network.posterior(nodes, seen, query)
+    assert post[query].pmf(0) == pytest.approx(0.00869875, abs=5e-9)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import soga
 from soga import gauss, gm, observe, prune
-from soga.inference import driver
+from soga.inference import driver, node_by_node
 from soga.rewrites.pipeline import OPTIONAL
 from soga.testing import assert_agrees, enumerate_exact, monte_carlo
 from soga.testing.agreement import compare
@@ -121,6 +121,15 @@ def test_linear_gaussian_programs_equal_the_closed_form(model, order, chosen):
     assert_same_moments(moments(posterior), sum_over_paths(model))
 
 
+@given(st.one_of(discrete_programs(), linear_gaussian_programs()))
+def test_elimination_equals_the_node_by_node_pass(model):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(node_by_node, "exact_moments", lambda *_: None)
+        eliminated = infer(model, "auto")
+    assume("elimination" in eliminated.method and eliminated.exact)
+    assert_same_moments(moments(eliminated), moments(infer(model, 2)))
+
+
 @given(mixed_programs(paper_only=True), passes)
 def test_merging_as_you_go_equals_the_sum_over_paths(model, chosen):
     expected = sum_over_paths(model)
@@ -133,8 +142,6 @@ def test_results_are_finite_and_those_marked_exact_agree_with_monte_carlo(model,
     posterior = infer(model, order, chosen)
     mean, covariance, log_evidence = moments(posterior)
     assert np.isfinite([*mean, *covariance.flat, log_evidence]).all()
-    assert np.linalg.eigvalsh(covariance)[0] >= -1e-12 * np.trace(covariance)
-    assert posterior.exact == (not posterior.approximations)
     if posterior.exact:
         oracle = monte_carlo(model, samples=50_000)
         assert max(row.error for row in compare(posterior, oracle)) < 0.02

@@ -308,7 +308,10 @@ class Chooser:
                 solved = pipeline.with_windows(solved, self.chosen)
                 yield from (p._replace(share=0.4) for p in plan(solved, Strategy(gaussians=False)))
         if first.score <= _FEW_UNKNOWNS and not many_rows and not first.roles.linear:
-            yield first._replace(share=1.0)  # Nothing that approximates as it eliminates is safer.
+            # For so few unknowns, nothing that approximates as it eliminates is safer.
+            yield first._replace(share=0.3 if first.roles.summed else 1.0)
+            yield from plan(windowed, Strategy(gaussians_first=True)) if first.roles.summed else ()
+            yield from [first] * bool(first.roles.summed)
             return
         if first.score <= _FEW_UNKNOWNS * (1 + is_long) and (is_long or not first.score):
             yield plans.pop()

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from soga.graph.forms import Array, Bounds, Form
+from soga.graph.forms import UNBOUNDED, Array, Bounds, Form
 from soga.linalg.arrowhead import Cholesky
 from soga.linalg.design import Design, Gram
 from soga.mixtures import clustering
 from soga.mixtures.cloud import Cloud, Margin
 from soga.mixtures.dense import mixture_covariance
 from soga.mixtures.part import MAX_CELLS, Part, check_cells, combined, pooled, terms_of
+from soga.mixtures.quantiles import Quantiles
 from soga.mixtures.univariate import Univariate
 from soga.semantics.block import triangular
 
@@ -219,8 +220,14 @@ class ConditionalPart(Part):
     def mixture(self, forms: Sequence[Form]) -> tuple[Array, Array, Array]:
         if self._outer and all(map(self._is_outer, forms)):
             return self._outer.cloud.mixture(forms)
-        design, weights = self._design_of(forms), self._weights
-        means = self._matched(forms, design)
+        design = self._design_of(forms)
+        return self._merged(forms, design, self._matched(forms, design))
+
+    def _merged(
+        self, forms: Sequence[Form], design: Design, means: Array
+    ) -> tuple[Array, Array, Array]:
+        """The conditionals, whose means are `(K, F)`, with those that are alike as one."""
+        weights = self._weights
         if len(weights) == 1:
             check_cells(design.count * len(design.layout.places), "the joint of these results")
             return np.zeros(1), means, triangular(self._conditional.roots(design))
@@ -279,6 +286,17 @@ class ConditionalPart(Part):
             return super().as_prior(variables)
         if self._outer and self._rows.keys().isdisjoint(variables):
             return self._outer.cloud.as_prior(variables)
+        if self._outer and not any(margin.skewness for margin in self._margins.values()):
+            # Kept as conditionals, the effects still tell later data of the scale behind them.
+            forms, cloud = [Form({v: 1.0}) for v in variables], self._outer.cloud
+            means, curves = self._means(forms, design := self._design_of(forms)), list[Any]()
+            for row, (variable, form) in enumerate(zip(variables, forms, strict=True)):
+                curves.append(None)
+                if variable not in self._rows:
+                    own = cloud.univariate(form, cloud.bounds.get(variable, UNBOUNDED))
+                    if isinstance(own, Quantiles) and not len(own.points):
+                        means[row], curves[-1] = np.clip(own.score(means[row]), -8, 8), own.at_score
+            return self._merged(forms, design, means.T), curves
         count, outer = 2**15, self._outer.cloud if self._outer else None
         kinds = {
             v: outer.kinds[v] if outer and v in outer.kinds else self._margins[v].kind

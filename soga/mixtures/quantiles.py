@@ -142,9 +142,9 @@ class Quantiles(Univariate):
         passed = np.searchsorted(reached, q * (1 - 1e-12))
         share = (q - np.append(0.0, np.cumsum(self.masses))[passed]) / self._mass
         x = self.at_score(special.ndtri(np.clip(share, 1e-300, 1 - 1e-16)))
-        return np.asarray(
-            np.clip(x, np.append(-INF, self.points)[passed], np.append(self.points, INF)[passed])
-        )
+        before, point = np.append(-INF, self.points)[passed], np.append(self.points, INF)[passed]
+        on_point = q > np.append(reached - self.masses, INF)[passed]
+        return np.where(on_point, point, np.clip(x, before, point))
 
     def moment(self, r: int) -> float:
         return float(self._sample[1] @ self._sample[0] ** r)

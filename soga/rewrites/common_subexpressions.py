@@ -46,7 +46,9 @@ def _canonical(graph: Graph, node: Node) -> tuple[Hashable, float, float] | None
         (form,) = node.forms
         key, factor = form.direction()
         region = node.region.mapped(1 / factor, -form.const / factor)
-        if kind_of(form, graph.kinds) is Kind.DENSITY and region.low < region.high:
+        # Terms that each have a density may yet cancel, as in `max(a, b) - a`.
+        no_ties = len(form.terms) == 1 or all(graph.kinds[v] is Kind.NOISE for v in form.terms)
+        if no_ties and kind_of(form, graph.kinds) is Kind.DENSITY and region.low < region.high:
             region = region._replace(has_low=False, has_high=False)
             other = region.complement()._replace(has_low=False, has_high=False)
         else:

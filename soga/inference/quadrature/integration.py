@@ -16,7 +16,9 @@ from soga.mixtures.clustering import Gaussians
 from soga.mixtures.part import pooled
 
 _MAX_NODES, _MAX_CELLS = 2**18, 2**24
-"""The most nodes, and the most numbers that they may hold."""
+"""The most nodes at the usual tolerances, and the most numbers that they may hold."""
+_MAX_EVEN = 2**20
+"""Even nodes on a line cost their number times that of the components."""
 _ALL_WIDE, _MAX_TILTED = 8, 128
 """Up to these dimensions: all get wider twins from the start; and a tail can get a component."""
 _TAIL_SHARE = 0.5
@@ -80,7 +82,7 @@ def _weighed(
     mixture = proposal.mixed(
         [(1.0, fit.mixture()), *[(2 * _TAIL_SHARE / len(tails), tail) for tail in tails]]
     )
-    if integrand.dimension == 1:
+    if integrand.dimension == 1 and len(mixture.weights) * count <= _MAX_EVEN:
         points, log_weights = proposal.along_line(mixture, count, REPLICATES)
     else:
         normals = nodes.normals(integrand.dimension + 1, count, seed)
@@ -155,10 +157,11 @@ def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
     fitted, dimension, goal = fit.core.means.shape[1], integrand.dimension, 0.6 * budget.tolerance
     cells = dimension + len(integrand.discrete) + 1
     base = cost = integrand.cost + 0.1 * cells + 0.2
-    most = power_of_two(_MAX_CELLS / cells, 512, _MAX_NODES)
+    most = power_of_two(_MAX_CELLS / cells, 512, int(_MAX_NODES * max(1, 0.02 / budget.tolerance)))
     count = power_of_two(
         max(budget.left / 4, 1e6) / cost, 512, min(most, 2048 if dimension == 1 else 4096)
     )
+    count = max(count, min(fit.least, most))
     wide = fit.padded(dimension) if dimension <= _ALL_WIDE else fit
     rare: list[Gaussians] = []
     tails: dict[int, Gaussians] = {}
@@ -208,7 +211,7 @@ def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
         if budget.left < count * cost:
             break
         even = proposal.effective(found.weights) / count
-        if fitted and even < (0.4 if not tails and not rare else 0.25):
+        if fitted and not fit.least and even < (0.4 if not tails and not rare else 0.25):
             own = search.refitted(fit, found.points, values.log_weights)
             fit, wide = own, own.padded(wide.core.means.shape[1])
         grows = True

@@ -31,6 +31,10 @@ _FAR = np.array([-8.0, -4.0, 4.0, 8.0])
 """In standard deviations: where a mode's tails are looked at before it is interpolated."""
 _DEAR = 60.0
 """Up to this cost of a point, only a posterior with Gaussian tails is interpolated."""
+_SCAN = np.linspace(-3, 3, 256)
+_APART = 50.0
+"""A mode this many standard deviations from all others is not found by their nodes."""
+_SEARCHES = 5
 _PROBES = (-2.5, 2.5)
 _MAX_TRAINING = 1536
 """A surrogate costs the cube of its points."""
@@ -60,8 +64,10 @@ class Fit(NamedTuple):
     """The true one, or a surrogate."""
     cost: float
     error: float = 0.0
-    """Of the surrogate."""
+    """Of the surrogate. Infinite if the search was still finding new regions when it ended."""
     interpolated: bool = False
+    least: int = 0
+    """Where modes are too many to fit, so many nodes of the prior itself are taken."""
 
     def mixture(self) -> Gaussians:
         prior = proposal.standard(self.core.means.shape[1])
@@ -90,11 +96,20 @@ def true_density(target: Target) -> LogDensity:
     return log_density
 
 
+def _is_wavy(places: Array, logs: Array, distances: Array) -> bool:
+    """Whether a density on a line, or how far a point is from possible, has many peaks."""
+    rows = np.vstack([np.maximum(logs, -1e30), -distances])[:, places.argsort()]
+    steps = np.diff(rows)
+    turns = [np.diff(np.sign(row[np.abs(row) > 1e-6])) for row in np.nan_to_num(steps)]
+    return max(np.count_nonzero(own < 0) for own in turns) > 5
+
+
 def reached(
     distances: Callable[[Array], tuple[Array, Array]],
     start: Gaussians,
     count: int,
     goes_on: Callable[[], bool],
+    seed: int = 1,
 ) -> tuple[Gaussians, bool]:
     """Move a mixture to where a distance is 0, by the cross-entropy method; and whether it did.
 
@@ -104,7 +119,7 @@ def reached(
     dimension = start.means.shape[1]
     for turn in range(60):
         points, log_weights = proposal.mapped(
-            mixture, nodes.normals(dimension + 1, count, 100 + turn)
+            mixture, nodes.normals(dimension + 1, count, 100 * seed + turn)
         )
         logs, own = distances(points)
         own = np.where((logs > -np.inf) & (own == own), own, np.inf)
@@ -134,8 +149,10 @@ def _starts(points: Array, heights: Array, count: int) -> Array:
     return np.asarray(order[chosen])
 
 
-def _modes(target: Target, points: Array, heights: Array, spread: Array, budget: Budget) -> Modes:
-    """Starts are added for as long as they find new modes."""
+def _modes(
+    target: Target, points: Array, heights: Array, spread: Array, budget: Budget
+) -> tuple[Modes, bool]:
+    """Starts are added for as long as they find new modes. Also whether that came to an end."""
     density, dimension = true_density(target), target.dimension
     each = 10 * target.cost * (newton.stencil(dimension).shape[1] + 6)
     count = int(np.clip(3e4 / each, 1 + (each < 3e5), 16))
@@ -169,11 +186,15 @@ def _modes(target: Target, points: Array, heights: Array, spread: Array, budget:
         levels = density(starts) + _log_prior(starts) if starts.size else np.zeros(0)
         if not (levels > -np.inf).any() or budget.spent > limit:
             break
-        known = len(found.points)
+        known, before = len(found.points), found
         found = climbed(starts[:, levels > -np.inf], levels[levels > -np.inf], found)
         if len(found.points) == 1 or (turn and len(found.points) <= known):
             break
-    return found
+        if turn == 3:  # Modes along one ridge overlap, and the nodes find the rest of it.
+            gaps = (found.points[:, None] - before.points)[..., None]
+            nearest = np.linalg.norm(np.linalg.solve(before.roots, gaps), axis=(2, 3)).min(axis=1)
+            return found, proposal.normalised(found.log_masses()) @ (nearest > _APART) < 0.05
+    return found, True
 
 
 def _laplace(modes: Modes, proper: bool) -> Gaussians:
@@ -300,16 +321,29 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
     )
     points, log_weights = proposal.mapped(mixture, nodes.normals(dimension + 1, count, 0))
     logs, distances = target(points)
-    if np.count_nonzero((logs > -np.inf) & ~distances.any(axis=0)) < count / 64 + 1:
+    doubt = 0.0
+    is_rare = np.count_nonzero((logs > -np.inf) & ~distances.any(axis=0)) < count / 64 + 1
+    if dimension == 1:
+        is_wavy = _is_wavy(points[0], logs, distances)
+    else:
+        lines = [0.3 + np.outer(axis, _SCAN) for axis in np.eye(dimension * (dimension <= 4) * is_rare)]
+        is_wavy = target.cost < COSTLY and any(_is_wavy(_SCAN, *target(line)) for line in lines)
+    if is_wavy and proper:
+        least = power_of_two(budget.left / 4 / (target.cost + 0.3), 1, 2**18)
+        if least >= 2**14 and (density(nodes.normals(dimension, 2**14)) > -np.inf).any():
+            return Fit(mixture, None, density, target.cost, least=least)
+    if is_rare:
         if dimension > MAX_ADAPTED:
             raise NothingFound
-        mixture, points, log_weights = _possible(target, distances, budget)
+        mixture, doubt = _within_constraints(target, distances, budget)
+        doubt = np.inf if is_wavy else doubt
+        mixture, points, log_weights = _possible(target, mixture)
         logs, count = density(points), points.shape[1]
     elif len(distances):
         logs = np.where(distances.any(axis=0), -np.inf, logs)
     if not (logs > -np.inf).any():
         raise NothingFound
-    fit = Fit(mixture, None, density, target.cost)
+    fit = Fit(mixture, mixture if len(mixture.weights) > 4 else None, density, target.cost, doubt)
     size = proposal.effective(proposal.normalised(log_weights + logs))
     if size > 10 * dimension + 10 and proper and target.cost < COSTLY:
         return (
@@ -327,10 +361,10 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
     if least * target.cost > budget.left * budget.overdraft:
         return _rough(target, budget)
     spread = 0.5 * np.linalg.cholesky(proposal.whole(mixture).covariances[0])
-    modes = _modes(target, points, logs + _log_prior(points), spread, budget)
+    modes, is_complete = _modes(target, points, logs + _log_prior(points), spread, budget)
     laplace = _laplace(modes, proper)
     masses = np.sort(proposal.normalised(modes.log_masses()))
-    fit = Fit(laplace, laplace, density, target.cost)
+    fit = Fit(laplace, laplace, density, target.cost, doubt if is_complete else np.inf)
     if target.cost > COSTLY and masses[:-1].sum() < 1e-6:
         heaviest = _laplace(modes.take(np.array([modes.log_masses().argmax()])), proper)
         shelves = _shelves(heaviest, density)
@@ -394,22 +428,37 @@ def too_many_unknowns() -> LimitError:
     )
 
 
-def _possible(target: Target, distances: Array, budget: Budget) -> tuple[Gaussians, Array, Array]:
-    """A mixture and nodes of it, for observations that the prior's nodes all but never satisfy."""
-    dimension = target.dimension
-    count = power_of_two(1e5 / target.cost, 64, 2048)
-    mixture = proposal.standard(dimension)
-    if len(distances):
-        units = np.array(
-            [np.median(row[row > 0]) if row.any() else 1.0 for row in np.nan_to_num(distances)]
+def _within_constraints(
+    target: Target, distances: Array, budget: Budget
+) -> tuple[Gaussians, float]:
+    """Where the constraints hold. Searches go on until two in a row find nothing new. If they
+    keep finding new regions, the error, which is given too, is infinite."""
+    dimension, count = target.dimension, power_of_two(1e5 / target.cost, 64, 2048)
+    prior = proposal.standard(dimension)
+    if not len(distances):
+        return prior, 0.0
+    rows = np.nan_to_num(distances)
+    units = np.array([np.median(row[row > 0]) if row.any() else 1.0 for row in rows])
+
+    def distance(points: Array) -> tuple[Array, Array]:
+        return np.zeros(points.shape[1]), (1 / units) @ np.nan_to_num(target(points)[1], nan=1e300)
+
+    found, repeats = [reached(distance, prior, count, lambda: budget.left > 0)[0]], 0
+    for seed in range(2, 2 + _SEARCHES):
+        if repeats == 2 or dimension > 4 or budget.left < 3 * budget.spent:
+            break
+        more, arrived = reached(distance, prior, count // 2, lambda: budget.left > 0, seed)
+        nearest = (
+            proposal.mixed([(1.0, own) for own in found]).distances(more.means.T)[0].min(axis=0)
         )
+        is_new = arrived and more.weights @ (nearest > 10**2) > 0.02
+        found, repeats = ([*found, more], 0) if is_new else (found, repeats + 1)
+    return proposal.mixed([(1.0, own) for own in found]), np.inf if len(found) > 2 else 0.0
 
-        def distance(points: Array) -> tuple[Array, Array]:
-            return np.zeros(points.shape[1]), (1 / units) @ np.nan_to_num(
-                target(points)[1], nan=1e300
-            )
 
-        mixture = reached(distance, mixture, count, lambda: budget.left > 0)[0]
+def _possible(target: Target, mixture: Gaussians) -> tuple[Gaussians, Array, Array]:
+    """A mixture and nodes of it, for observations that the prior's nodes all but never satisfy."""
+    dimension, count = target.dimension, power_of_two(1e5 / target.cost, 64, 2048)
     for turn, width in enumerate((1.0, 2.0, 0.3, 4.0, 10.0, 30.0)):
         wider = mixture._replace(covariances=mixture.covariances * width**2)
         points, log_weights = proposal.mapped(wider, nodes.normals(dimension + 1, 4 * count, turn))
