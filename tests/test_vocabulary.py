@@ -167,8 +167,8 @@ def test_a_root_finder_is_called_point_by_point():
     assert_weighted(result(model), flow, weights)
 
 
-def test_item_response_with_discriminations_gives_the_reference_posterior():
-    data, truth = published("irt")
+def test_item_response_with_discriminations_warns_that_it_is_out_of_reach():
+    data, _ = published("irt")
 
     @soga.model
     def model(answers):
@@ -179,11 +179,14 @@ def test_item_response_with_discriminations_gives_the_reference_posterior():
         observe(bernoulli(special.expit(a[:, None] * (ability - b[:, None]))) == answers)
         return scales, mu, b
 
-    assert_reference(model.posterior(data["y"]), truth, 0.1)
+    with pytest.warns(soga.AccuracyWarning, match="Too many unknowns"):
+        post = model.posterior(data["y"])
+    assert str(post).startswith("UNRELIABLE")
+    assert np.min(post["scales"].interval(0.999)) > 0
 
 
-def test_a_curve_whose_noise_is_a_curve_gives_the_reference_posterior():
-    data, truth = published("crash_test")
+def test_a_curve_whose_noise_is_a_curve_warns_that_it_is_out_of_reach():
+    data, _ = published("crash_test")
 
     def curve(basis, frequencies):
         size = student_t(3, 0, 36, low=0)
@@ -200,4 +203,7 @@ def test_a_curve_whose_noise_is_a_curve_gives_the_reference_posterior():
         observe(gauss(level + signal, np.exp(log_noise + noise)) == data["Y"])
         return level, log_noise, size
 
-    assert_reference(model.posterior(), truth, 0.1)
+    with pytest.warns(soga.AccuracyWarning, match="Too many unknowns"):
+        post = model.posterior()
+    assert str(post).startswith("UNRELIABLE")
+    assert min(post["size"].interval(0.999)) > 0

@@ -111,7 +111,8 @@ def trial(graph: Graph, context: Context, rewrites: frozenset[str]) -> tuple[Ans
     """An answer that tells how much was cut short, and whether it is the final one."""
     if context.options.order != "auto" or not any(type(node) is Abandon for node in graph.nodes):
         return answer(graph, context, rewrites), True
-    simple = pipeline.node_by_node(pipeline.simplified(graph, rewrites), rewrites)
+    # As intervals, the tests of a count would each cut a Gaussian, and double the mixture.
+    simple = pipeline.node_by_node(pipeline.simplified(graph, rewrites - {"intervals"}), rewrites)
     found = node_by_node.coarse(simple, context)
     found.error = math.sqrt(max(found.abandoned.values(), default=0.0))
     exact = all(note.reason is Reason.TAIL for note in found.notes)

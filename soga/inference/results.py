@@ -110,6 +110,8 @@ def planned(graph: Graph, roles: Roles, on_grids: bool, tables: bool = True) -> 
     inputs = [v for node in linear_nodes for v in node.inputs() if sorts[v] is Sort.OUTER]
     nodes = ancestors(late, inputs + [v for v in returned if results[v] is Sort.TABLED], ())
     kept = roles.scoped.union(*[node.outputs() for node in nodes])
+    if not on_grids:  # A table of a continuous value would hold it at the support alone.
+        kept = {variable for variable in kept if graph.kinds[variable] <= Kind.DISCRETE}
     sorts |= {v: Sort.DERIVED for v, sort in sorts.items() if sort is Sort.TABLED and v not in kept}
     return Plan(results, sorts, nodes, linear_nodes, checks)
 

@@ -45,15 +45,14 @@ def margins(
     program: Program,
     kinds: Sequence[Kind],
     variables: list[int],
-    outer: Array,
-    chosen: Callable[[Array], Array],
+    chosen: Callable[[Array], tuple[Array, Array]],
     gaussian: tuple[Array, Array] | None,
     budget: Budget,
 ) -> tuple[dict[int, Margin], float]:
     """The margins of those variables that it suits, and their error.
 
-    `chosen` maps normal scores to columns of `outer`. `gaussian` has the means and variances there
-    of the forms that the program takes.
+    `chosen` maps normal scores to values of the outer unknowns, and to columns of `gaussian`, which
+    has the means and variances of the forms that the program takes.
     """
     behind, rows = _draws_behind(program), {v: row for row, v in enumerate(program.targets)}
     variables = [variable for variable in variables if variable in behind]
@@ -79,14 +78,14 @@ def margins(
     for width in _WIDTHS:
         size = min(size, most)
         normals = nodes.normals(dimension + 1, size)
-        at, scores = chosen(normals[-1]), width * normals[:-1]
+        (outer, at), scores = chosen(normals[-1]), width * normals[:-1]
         inputs = scores[[colours.get(variable, 0) for variable in program.linear]]
         if gaussian is not None:
             inputs = gaussian[0][:, at] + np.sqrt(gaussian[1])[:, at] * inputs
         draws = scores[[colours.get(variable, 0) for variable in program.draws]]
-        values = program(
-            np.vstack([inputs, np.zeros((len(program.tabled), size)), outer[:, at], draws])
-        )[0]
+        values = program(np.vstack([inputs, np.zeros((len(program.tabled), size)), outer, draws]))[
+            0
+        ]
         values = values[[rows[variable] for variable in variables]]
         weights = np.exp(reads @ (0.5 * (normals[:-1] ** 2 - scores**2))) * (values == values)
         weights /= weights.sum(axis=1, keepdims=True)

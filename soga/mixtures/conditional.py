@@ -96,17 +96,16 @@ class Outer(NamedTuple):
     support: Array
     """The outer unknowns themselves, at the cloud's points and at the `K`."""
 
-    def nearest(self, chosen: Array) -> Array:
-        """For some points of the cloud, the nearest of the `K`."""
-        if self.support.shape[1] == 1:
-            return np.zeros(len(chosen), np.intp)
-        from scipy.spatial import KDTree
 
-        values, axes = np.linalg.eigh(np.atleast_2d(np.cov(self.support)))
-        whiten = axes / np.sqrt(np.maximum(values, 1e-300))
-        return np.asarray(
-            KDTree(self.support.T @ whiten).query(self.points[:, chosen].T @ whiten)[1]
-        )
+def nearest(support: Array, points: Array) -> Array:
+    """For each point, the nearest of the support."""
+    if support.shape[1] == 1:
+        return np.zeros(points.shape[1], np.intp)
+    from scipy.spatial import KDTree
+
+    values, axes = np.linalg.eigh(np.atleast_2d(np.cov(support)))
+    whiten = axes / np.sqrt(np.maximum(values, 1e-300))
+    return np.asarray(KDTree(support.T @ whiten).query(points.T @ whiten)[1])
 
 
 class ConditionalPart(Part):
@@ -267,7 +266,9 @@ class ConditionalPart(Part):
             own = chosen[start : start + step]
             normals = generator.standard_normal((count, len(own)))
             values[:, start : start + step] = self._conditional.draw(
-                design, normals, own if outer is None else outer.nearest(own)
+                design,
+                normals,
+                own if outer is None else nearest(outer.support, outer.points[:, own]),
             )
         return (
             values

@@ -309,7 +309,10 @@ class _Rewriter:
                     node.site, node.guard, NO_OUTPUT, (log_slopes,), LOG_WEIGHT, (Argument(0), 1.0)
                 )
             )
-        return [*nodes, changed(node, forms=(function.base.plus(place, -1.0), ZERO), region=AT_ZERO)]
+        return [
+            *nodes,
+            changed(node, forms=(function.base.plus(place, -1.0), ZERO), region=AT_ZERO),
+        ]
 
     def _choice(self, node: Node, count: int) -> tuple[list[Node], Form]:
         return one_of(self.graph, node, node.guard, count)

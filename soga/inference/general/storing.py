@@ -10,7 +10,7 @@ from soga.inference import results, separate
 from soga.inference.density import Inner
 from soga.inference.general.problem import Problem
 from soga.inference.general.support import Support, support_of
-from soga.inference.quadrature import check, proposal, search
+from soga.inference.quadrature import check, proposal
 from soga.inference.quadrature.integration import Nodes, Values, integrated
 from soga.inference.quadrature.search import Fit
 from soga.inference.results import Sort
@@ -20,6 +20,11 @@ from soga.mixtures.network import NetworkPart
 from soga.mixtures.part import Part, pooled
 
 _MAX_CALIBRATED = 8
+_CHEAP = 25.0
+"""Below this many microseconds, every node gets a conditional of its own."""
+_ROUGHNESS = 0.5
+"""Over the root of their number: how far quasi-random points miss a quantile."""
+_MAX_PLACES = 2**14
 _MAX_WEIGHED = 64
 """Up to this many Gaussian unknowns, what propagation leaves out can be weighed back in."""
 
@@ -30,11 +35,7 @@ def stored(problem: Problem, exact: Solution | None) -> tuple[Part, float]:
         plan.of(Sort.LINEAR, Sort.TABLED) or late.linear or late.tabled or problem.roles.sites
     )
     problem.integration_error = 0.0
-    cheap = (
-        problem.full.cost < search.COSTLY
-        and not problem.fit.interpolated
-        and not problem.roles.sites
-    )
+    cheap = problem.full.cost < _CHEAP and not problem.roles.sites
     if (
         problem.is_joint
         and dimension
@@ -219,24 +220,34 @@ def _jointly(problem: Problem) -> Nodes:
 def _on_support(
     problem: Problem, support: Support, margins: dict[int, Margin], outer: Nodes | None
 ) -> Cloud:
-    """What the results draw, given the outer unknowns at the support."""
+    """What the results draw, given the outer unknowns and the conditionals at the support."""
     late, needed, picks = (
         problem.late,
         _needed(problem, support.inner),
         int(len(support.weights) > 1),
     )
-    order = support.points[:1].argsort().ravel() if picks else np.zeros(1, np.intp)
-    edges = special.ndtri(np.cumsum(support.weights[order][:-1]).clip(0, 1))
+    places, weights, homes = support.points, support.weights, np.arange(len(support.weights))
+    if outer is not None and (late.linear or problem.on_grids):
+        problem.count(_ROUGHNESS / np.sqrt(len(weights)))
+    elif outer is not None:  # Only chances are read from the support, and they change slowly.
+        from soga.mixtures.conditional import nearest
 
-    def chosen(scores: Array) -> Array:
-        return np.asarray(order[np.searchsorted(edges, scores)])
+        kept = np.flatnonzero(outer.weights[:_MAX_PLACES] > 0)
+        places, weights = outer.points[:, kept], outer.weights[kept] / outer.weights[kept].sum()
+        homes = nearest(support.points, places)
+    order = homes.argsort(kind="stable")
+    edges = special.ndtri(np.cumsum(weights[order][:-1]).clip(0, 1))
+
+    def chosen(scores: Array) -> tuple[Array, Array]:
+        """Values of the outer unknowns, and the conditional that goes with each."""
+        own = order[np.searchsorted(edges, scores)]
+        return places[:, own], homes[own]
 
     def function(points: Array) -> Values:
-        at = chosen(points[0]) if picks else np.zeros(points.shape[1], np.intp)
+        given, at = chosen(points[0] if picks else np.zeros(points.shape[1]))
         normals, own = np.split(points[picks:], [needed])
-        values, valid, distances = late(
-            np.vstack([*_inputs(problem, support.inner, at, normals), support.points[:, at], own])
-        )
+        inputs = _inputs(problem, support.inner, at, normals)
+        values, valid, distances = late(np.vstack([*inputs, given, own]))
         return Values(np.where(valid, 0.0, -np.inf), values, distances)
 
     derived = problem.plan.of(Sort.DERIVED)
@@ -248,7 +259,7 @@ def _on_support(
             else None
         )
         own, error = separate.margins(
-            late, problem.graph.kinds, derived, support.points, chosen, moments, problem.budget
+            late, problem.graph.kinds, derived, chosen, moments, problem.budget
         )
         margins, problem.integration_error = margins | own, max(problem.integration_error, error)
     dimension = picks + needed + len(late.draws)

@@ -90,6 +90,11 @@ def support_of(problem: Problem, found: Nodes | None) -> Support:
         min(nodes.power_of_two(24 * dimension + 16, 32, 512), most),
         min(most, 512),
     )
+    if problem.is_joint:  # Quantiles of what the results draw rest on these points too.
+        wanted = 1024 if problem.late.linear or problem.on_grids else 256
+        count = nodes.power_of_two(
+            min(problem.budget.left / 3, 1e6) / cost, count, min(most, wanted)
+        )
     count = count if problem.error < np.inf else 16
     while True:
         own = alive[:count]

@@ -12,7 +12,7 @@ from soga.graph.forms import Array, Form
 from soga.graph.nodes import Graph, Kind, Node, Observe
 from soga.inference.elimination.roles import Site
 from soga.inference.program.cells import Cells, total
-from soga.inference.program.compiler import Compiler, Settings
+from soga.inference.program.compiler import Compiler, NoDensity, Settings
 from soga.semantics.truncation import hermite, standardised_moments, truncate
 
 
@@ -92,7 +92,9 @@ class Sites:
             compiler.input(variable)
         for compiler.tag, body in enumerate(bodies):
             compiler.add(body)
-        self.steps = compiler.sum_out()
+        if compiler.coordinates:  # A draw that only a site reads is none of the unknowns.
+            raise NoDensity
+        compiler.sum_out()
         logs: list[list[Cells]] = [[Cells(0.0, compiler.values[v].axes)] for v in variables]
         for table in compiler.tables:
             logs[table.tag].append(table.cells)

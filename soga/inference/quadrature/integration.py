@@ -83,7 +83,7 @@ def _weighed(
         [(1.0, fit.mixture()), *[(2 * _TAIL_SHARE / len(tails), tail) for tail in tails]]
     )
     if integrand.dimension == 1 and len(mixture.weights) * count <= _MAX_EVEN:
-        points, log_weights = proposal.along_line(mixture, count, REPLICATES)
+        points, log_weights = proposal.along_line(mixture, count)
     else:
         normals = nodes.normals(integrand.dimension + 1, count, seed)
         points, log_weights = proposal.mapped(mixture, normals)

@@ -91,12 +91,13 @@ def mapped(mixture: Gaussians, normals: Array) -> tuple[Array, Array]:
     return points, -log_ratio(mixture, points[:dimension])
 
 
-def along_line(mixture: Gaussians, count: int, replicates: int) -> tuple[Array, Array]:
-    """In one dimension: the points at evenly spaced quantiles, dealt out to the replicates."""
+def along_line(mixture: Gaussians, count: int) -> tuple[Array, Array]:
+    """In one dimension: points at evenly spaced quantiles, in an order that spreads any first few."""
     shares = np.outer([1 - _WIDE_SHARE, _WIDE_SHARE], mixture.weights).ravel()
     scales = np.outer([1, _width(1)], np.sqrt(mixture.covariances.ravel())).reshape(-1, 1)
     means = np.tile(mixture.means, (2, 1))
-    levels = (np.arange(count).reshape(-1, replicates).T.ravel() + 0.5) / count
+    places = np.arange(count).reshape([2] * (count.bit_length() - 1)).T.ravel()
+    levels = (places + 0.5) / count
     knots = np.sort((means + scales * np.linspace(-5, 5, 2048 // len(shares) + 20)).ravel())
     x = np.interp(levels, shares @ special.ndtr((knots - means) / scales), knots)
     for _ in range(2):

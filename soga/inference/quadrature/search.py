@@ -326,7 +326,9 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
     if dimension == 1:
         is_wavy = _is_wavy(points[0], logs, distances)
     else:
-        lines = [0.3 + np.outer(axis, _SCAN) for axis in np.eye(dimension * (dimension <= 4) * is_rare)]
+        lines = [
+            0.3 + np.outer(axis, _SCAN) for axis in np.eye(dimension * (dimension <= 4) * is_rare)
+        ]
         is_wavy = target.cost < COSTLY and any(_is_wavy(_SCAN, *target(line)) for line in lines)
     if is_wavy and proper:
         least = power_of_two(budget.left / 4 / (target.cost + 0.3), 1, 2**18)
