@@ -35,7 +35,8 @@ from soga.inference.elimination import roles
 from soga.inference.elimination.roles import Roles, Strategy
 from soga.inference.node_by_node import Context
 from soga.inference.program.compiler import NoDensity
-from soga.inference.quadrature.search import MAX_ADAPTED, NothingFound, too_many_unknowns
+from soga.inference.quadrature.fit import NothingFound
+from soga.inference.quadrature.search import MAX_ADAPTED, too_many_unknowns
 from soga.inference.solution import Solution, Trouble, distance, together
 from soga.options import Options
 from soga.reasons import Note, Reason
@@ -62,6 +63,7 @@ _MANY_ROWS = 200
 _HANDICAPS = {"sites": 3.0, "thin": 5.0, "grids": 3.5}
 """A plan that approximates as it eliminates must save more than this many unknowns."""
 _ROWS_PER_UNKNOWN = 7
+"""With fewer, groups are thin, and a grid for each does better than propagation."""
 _FIRST_LOOK = 0.04
 """The share of the work that is spent before a ridge is followed."""
 _STRAIGHT = 3
@@ -95,13 +97,7 @@ def _looks_inexact(graph: Graph) -> bool:
             return True
         if kind is Given and not node.exact:  # type: ignore[attr-defined]
             return True
-        forms = (
-            node.forms[1:]
-            if kind is Observe
-            else node.forms
-            if kind in (Apply, Draw, Weigh)
-            else ()
-        )
+        forms = node.forms[kind is Observe :] if kind in (Observe, Apply, Draw, Weigh) else ()
         if not all(map(graph.is_discrete, forms)):
             return True
     return False
@@ -156,15 +152,14 @@ class Chooser:
         return together(solutions or [Solution({}, 0.0, "exact, node by node")])
 
     def _exact_moments(self, graph: Graph, work: float | None = None) -> Solution | None:
-        work = work or _EXACT_WORK + _EXACT_WORK_PER_NODE * len(graph.nodes) + 30 * len(
-            graph.returned()
-        ) ** 2 + _rows(graph.nodes)
+        size = _EXACT_WORK_PER_NODE * len(graph.nodes) + 30 * len(graph.returned()) ** 2
+        work = work or _EXACT_WORK + size + _rows(graph.nodes)
         try:
             return node_by_node.exact_moments(
                 pipeline.node_by_node(graph, self.chosen), self.context, work
             )
         except LimitError:
-            if self.context.options.max_components or work == math.inf:
+            if self.context.options.max_components:
                 raise
             return None
 
@@ -191,9 +186,8 @@ class Chooser:
             best.error < _NEARLY or best.trouble is Trouble.NO_VARIANCE or not has_pass
         ):
             return self._with_priors(graph, best)
-        if not has_pass or (
-            isinstance(failure, LimitError) and _is_discrete(graph) and _is_wide(graph)
-        ):
+        # A long discrete graph has had its pass, and merging could not make that smaller.
+        if not has_pass or (failure and _is_discrete(graph) and len(graph.nodes) > 10 * _LONG):
             raise failure or _impossible(graph)
         if (
             not inexact

@@ -87,8 +87,6 @@ class Run:
 
     def check_size(self, count: float, cells: float) -> None:
         """Refuse a block of `count` components with `cells` numbers in each, if it is too large."""
-        if count * cells > 30 * self.settings.max_work:
-            raise OutOfWork
         too_many = count > self.options.max_states
         too_large = 8 * count * cells > self.options.max_memory
         if too_many:
@@ -98,6 +96,8 @@ class Run:
                 self.options.max_states,
                 "Return, and keep, fewer discrete values that depend on each other.",
             )
+        if count * cells > 30 * self.settings.max_work:
+            raise OutOfWork
         if too_large:
             raise over_limit(
                 f"{count:,.0f} components need {8e-9 * count * cells:.1f} GB here",

@@ -9,7 +9,7 @@ from soga.inference.density import Density
 from soga.inference.general.problem import Problem, undetermined
 from soga.inference.program.stages import TooDenseError
 from soga.inference.quadrature import nodes, proposal, search
-from soga.inference.quadrature.search import Fit, NothingFound
+from soga.inference.quadrature.fit import Fit, NothingFound
 
 _MAX_RESOLUTION = 8
 _ENDLESS = 150.0

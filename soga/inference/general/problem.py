@@ -15,8 +15,8 @@ from soga.inference.budget import Budget
 from soga.inference.density import Density, Extras, Inner, densities_differ
 from soga.inference.elimination.roles import Roles
 from soga.inference.program.compiler import Settings
+from soga.inference.quadrature.fit import Fit
 from soga.inference.quadrature.integration import Integrand, Nodes, Values
-from soga.inference.quadrature.search import Fit
 from soga.inference.results import Sort
 from soga.mixtures.cloud import Cloud
 

@@ -11,8 +11,8 @@ from soga.inference.density import Inner
 from soga.inference.general.problem import Problem
 from soga.inference.general.support import Support, support_of
 from soga.inference.quadrature import check, proposal
+from soga.inference.quadrature.fit import Fit
 from soga.inference.quadrature.integration import Nodes, Values, integrated
-from soga.inference.quadrature.search import Fit
 from soga.inference.results import Sort
 from soga.inference.solution import Solution, distance
 from soga.mixtures.cloud import Cloud, Margin

@@ -9,9 +9,10 @@ import numpy as np
 
 from soga.graph.forms import Array
 from soga.inference.budget import Budget
-from soga.inference.quadrature import check, nodes, proposal, search
+from soga.inference.quadrature import check, nodes, proposal
+from soga.inference.quadrature.constraints import reached
+from soga.inference.quadrature.fit import Fit, NothingFound, refitted
 from soga.inference.quadrature.nodes import REPLICATES, power_of_two
-from soga.inference.quadrature.search import Fit
 from soga.mixtures.clustering import Gaussians
 from soga.mixtures.part import pooled
 
@@ -91,7 +92,7 @@ def _weighed(
     log_weights += values.log_weights
     log_weights[np.isnan(values.results).any(axis=0)] = -np.inf
     if not (log_weights > -np.inf).any():
-        raise search.NothingFound
+        raise NothingFound
     weights = proposal.normalised(log_weights)
     results = np.clip(
         np.where(weights > 0, values.results, values.results[:, [weights.argmax()]]), -1e150, 1e150
@@ -137,7 +138,7 @@ def _rare_events(
             )
 
         count = power_of_two(64 * integrand.dimension, 512, 4096)
-        mixture, arrived = search.reached(
+        mixture, arrived = reached(
             distance, proposal.whole(fit.core), count, lambda: budget.left > 0
         )
         tails += [mixture] * arrived
@@ -212,7 +213,7 @@ def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
             break
         even = proposal.effective(found.weights) / count
         if fitted and not fit.least and even < (0.4 if not tails and not rare else 0.25):
-            own = search.refitted(fit, found.points, values.log_weights)
+            own = refitted(fit, found.points, values.log_weights)
             fit, wide = own, own.padded(wide.core.means.shape[1])
         grows = True
         if len(unresolved) and dimension <= _MAX_TILTED and (even > 0.05 or tails):

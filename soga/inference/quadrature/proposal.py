@@ -92,7 +92,7 @@ def mapped(mixture: Gaussians, normals: Array) -> tuple[Array, Array]:
 
 
 def along_line(mixture: Gaussians, count: int) -> tuple[Array, Array]:
-    """In one dimension: points at evenly spaced quantiles, in an order that spreads any first few."""
+    """In one dimension: points at even quantiles, in an order that spreads any first few."""
     shares = np.outer([1 - _WIDE_SHARE, _WIDE_SHARE], mixture.weights).ravel()
     scales = np.outer([1, _width(1)], np.sqrt(mixture.covariances.ravel())).reshape(-1, 1)
     means = np.tile(mixture.means, (2, 1))
