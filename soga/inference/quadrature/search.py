@@ -48,7 +48,7 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
     doubt = 0.0
     is_rare = np.count_nonzero((logs > -np.inf) & ~distances.any(axis=0)) < count / 64 + 1
     if dimension == 1:
-        is_wavy = _is_wavy(points[0], logs, distances)
+        is_wavy = target.cost < COSTLY and _is_wavy(points[0], logs, distances)
     else:
         lines = [
             0.3 + np.outer(axis, _SCAN)
