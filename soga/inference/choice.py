@@ -338,7 +338,7 @@ class Chooser:
 
 def _is_thin(plan: Plan) -> bool:
     """With few rows for each Gaussian unknown, propagation misjudges the scale that they share."""
-    count = sum([np.size(site.form.const) for site in plan.roles.sites])
+    count = _data([node for site in plan.roles.sites for node in site.nodes])
     unknowns = [v for v in roles.sources(plan.graph, plan.graph.nodes) if v in plan.roles.linear]
     return count < _ROWS_PER_UNKNOWN * len(unknowns)
 

@@ -156,7 +156,8 @@ def weighed(problem: Problem, exact: Solution | None) -> tuple[Part, float] | No
         return Values(np.where(valid, logs, -np.inf), values, distances)
 
     only = full.inner(problem.fit.core.means[:1].T)
-    count, cost = dimension + needed + len(late.draws), full.cost * (2 if dimension else 0.1)
+    full.propagation.only_proposes = True
+    count, cost = dimension + needed + len(late.draws), full.cost * (0.6 if dimension else 0.1)
     integrand = problem.integrand(late, function, count, cost, late.targets)
     found = integrated(integrand, problem.fit.padded(dimension + needed), problem.budget)
     if not found.error < max(problem.error, problem.budget.tolerance):

@@ -29,7 +29,7 @@ _RUNAWAY = 12.0
 """A variance that still grows this many standard deviations out in the prior is infinite."""
 _RARE = 5e-3
 """An outcome that is less likely than this is searched for, and not left to chance."""
-_CHEAP_ROUND = 1e5
+_CHEAP_ROUND = 3e4
 """Microseconds. A round that costs less is worth it even if the tolerance is met already."""
 
 
@@ -201,7 +201,8 @@ def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
             best = found
         if found.error < goal and not len(unresolved):
             return found
-        if found.error < 1.4 * goal and not len(unresolved) and 4 * count * cost > _CHEAP_ROUND * 3:
+        is_enough = np.hypot(found.error, fit.error) < 0.85 * budget.tolerance
+        if is_enough and not len(unresolved) and 4 * count * cost > _CHEAP_ROUND:
             return found
         far = [
             np.abs(tail.means - fit.padded(dimension).core.means[0]).max()
@@ -234,7 +235,12 @@ def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
             break
         if grows:
             count = power_of_two(
-                min(count * (4 if even > 0.05 else 2), budget.left / cost), count, most
+                min(
+                    count * (4 if even > 0.05 and found.error > 1.6 * goal else 2),
+                    budget.left / cost,
+                ),
+                count,
+                most,
             )
     assert best is not None and plain is not None
     if (

@@ -18,6 +18,8 @@ from soga.mixtures.clustering import Gaussians
 
 _FAR = np.array([-8.0, -4.0, 4.0, 8.0])
 """In standard deviations: where a mode's tails are looked at before it is interpolated."""
+_MANY_STARTS, _FAR_BELOW = 6, 50.0
+"""If this many starts met at one mode, a mirror image that is lower by this much is not tried."""
 _APART = 50.0
 """A mode this many standard deviations from all others is not found by their nodes."""
 _PROBES = (-2.5, 2.5)
@@ -71,6 +73,8 @@ def found_modes(
                 used + 2 * count,
             )
         levels = density(starts) + log_prior(starts) if starts.size else np.zeros(0)
+        if turn == 0 and len(found.points) == 1 and count >= _MANY_STARTS:
+            levels[levels < found.heights[0] - _FAR_BELOW] = -np.inf
         if not (levels > -np.inf).any() or budget.spent > limit:
             break
         known, before = len(found.points), found

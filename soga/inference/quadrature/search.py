@@ -24,11 +24,11 @@ from soga.inference.quadrature.modes import found_modes, laplace_fit, shelves_be
 from soga.inference.quadrature.newton import Modes
 from soga.inference.quadrature.nodes import power_of_two
 
-COSTLY = 8.0
+COSTLY = 4.0
 """Microseconds a point. Above this, thousands of true evaluations would be most of the time."""
 MAX_ADAPTED = 100
 """In more dimensions than this, no proposal is fitted."""
-_DEAR = 60.0
+_DEAR = 30.0
 """Up to this cost of a point, only a posterior with Gaussian tails is interpolated."""
 _SCAN = np.linspace(-3, 3, 256)
 """The normal scores at which each axis is looked along for waves."""

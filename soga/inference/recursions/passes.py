@@ -15,7 +15,7 @@ from soga.inference.recursions.turns import Transitions, Turns
 
 _CACHED, _FITS = 2**17, 2**23
 """Points are worked in batches of about this many numbers: more, where a call itself is costly."""
-_DOUBLING = 2000
+_DOUBLING = 600
 """Up to this many numbers in a step's time, a scan in log T rounds is quicker than T steps."""
 
 
