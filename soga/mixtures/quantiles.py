@@ -16,6 +16,9 @@ from soga.graph.forms import INF, Array, Bounds
 from soga.mixtures.smoothing import smoothed
 from soga.mixtures.univariate import Univariate
 
+_EDGE = np.array([1.4, 2.2])
+"""The normal scores between which the mass shows how a density meets its bound."""
+
 
 class Unbounding(NamedTuple):
     """A smooth map from an interval onto the line, which also draws in long tails."""
@@ -108,6 +111,15 @@ class Quantiles(Univariate):
             np.clip(self._scale.backward(_line(z, self._scores, self._places)), *self.bounds)
         )
 
+    def _level_ends(self) -> list[float]:
+        """On each side, the value beyond which a density that is level up to its bound is held."""
+        ends, masses = [], np.divide(*special.ndtr(-_EDGE))
+        for bound, side in zip(self.bounds, (-1, 1), strict=True):
+            near, nearer = self.at_score(side * _EDGE)
+            power = np.log(masses) / np.log((near - bound) / (nearer - bound))
+            ends.append(nearer if abs(power - 1) < 0.15 else side * INF)
+        return ends
+
     def logpdf(self, x: Array) -> Array:
         if not self.has_density:
             return np.full(x.shape, -INF)
@@ -117,6 +129,7 @@ class Quantiles(Univariate):
             inner = np.where(
                 (x == low) | (x == high), np.clip(x, *self.at_score(np.array([-3.0, 3.0]))), x
             )
+            inner = np.clip(inner, *self._level_ends())
             # Slopes blend from the middle of one cell to the next, but not far into a gap.
             widths = np.diff(t)
             before = t[:-1] + np.minimum(widths / 2, 2 * np.append(INF, widths[:-1]))
