@@ -33,6 +33,17 @@ def test_a_narrow_window_on_a_ratio_is_followed_to_its_end():
     assert_near(only(program(body, ceil=math.ceil).posterior()), mean, std)
 
 
+def test_a_second_plan_that_finds_less_mass_does_not_replace_the_first():
+    body = (
+        "x, y = gauss(0, 1), gauss(-0.25, 2)\nobserve(laplace(min(x, y), 0.01) == 1.2)\n"
+        "return 3.5 < y < 3.52"
+    )
+    wide = norm(-0.25, 2)
+    total = norm.pdf(1.2) * wide.sf(1.2) + norm.sf(1.2) * wide.pdf(1.2)
+    chance = norm.pdf(1.2) * (wide.cdf(3.52) - wide.cdf(3.5)) / total
+    assert only(program(body).posterior()).mean() == pytest.approx(chance, rel=0.1)
+
+
 def test_a_truncated_likelihood_makes_no_mode_of_rounding():
     body = "z = half_cauchy(0.5)\nobserve(gauss(-z, 1, low=0) == 0.5)\nreturn z"
     (mean,), (std,), _ = on_grid(

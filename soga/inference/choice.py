@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from soga.distributions.families import GAUSS, Continuous
-from soga.errors import LimitError, Site, SogaError, ZeroEvidenceError
+from soga.errors import LimitError, ModelError, Site, SogaError, ZeroEvidenceError
 from soga.graph.dataflow import ancestors, independent_parts
 from soga.graph.forms import Form
 from soga.graph.nodes import (
@@ -68,6 +68,8 @@ _FIRST_LOOK = 0.04
 """The share of the work that is spent before a ridge is followed."""
 _STRAIGHT = 3
 """A posterior that takes more components may be a winding ridge, with branches not yet found."""
+_MORE_MASS = 0.01
+"""A second plan replaces one that met the tolerance only if its log evidence is this much more."""
 _NEARLY = 0.3
 """Quadrature that is this near has found the posterior, and the paper's pass would do no better."""
 
@@ -255,9 +257,18 @@ class Chooser:
             except LimitError as error:
                 failure = failure or error.at(_last_observation(plan.graph))
                 continue
+            except ModelError:
+                if best is None:
+                    raise
+                continue  # Another plan has found the posterior, where nothing is undefined.
             finally:
                 budget.allowed, self.has_integrated = whole, True
             budget.overdraft = budget.overdraft if plan.share == _FIRST_LOOK else 0.7
+            if best is not None and best.error <= budget.tolerance:  # That was a first look.
+                gain = (found.log_evidence or 0.0) - (best.log_evidence or 0.0)
+                if gain < _MORE_MASS + found.error / 2:
+                    return best, None
+                best = None
             best = found if best is None or found.error < best.error else best
             if plan.share == _FIRST_LOOK and len(problem.fit.core.weights) > _STRAIGHT:
                 continue
