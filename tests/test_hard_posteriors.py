@@ -52,6 +52,19 @@ def test_a_truncated_likelihood_makes_no_mode_of_rounding():
     assert_near(only(program(body).posterior()), mean, std)
 
 
+def test_the_logarithm_of_a_truncated_draw_is_not_spoilt_by_its_bound():
+    body = (
+        "x, y = laplace(0, 0.25), gauss(2, 2, low=0)\n"
+        "observe(poisson(10 + 10 * np.tanh(4 * (min(x, y) - 0.7143))) == 4)\nreturn np.log(y) + x"
+    )
+    x, y = cells(-3, 5, 1200)[:, None], np.exp(cells(-8, 3, 1100))
+    rate = 10 + 10 * np.tanh(4 * (np.minimum(x, y) - 0.7143))
+    weights = np.exp(-4 * np.abs(x) - rate) * rate**4 * norm.pdf(y, 2, 2) * y
+    mean = np.average(np.log(y) + x, weights=weights)
+    std = np.average((np.log(y) + x - mean) ** 2, weights=weights) ** 0.5
+    assert_near(only(program(body).posterior()), mean, std)
+
+
 def test_a_flat_scale_that_two_data_leave_undetermined_is_refused():
     body = "m, s = flat(), flat(low=0)\nobserve(gauss(m, s, size=2) == [1, 2])\nreturn m, s"
     with pytest.raises(soga.ModelError, match="undetermined"):

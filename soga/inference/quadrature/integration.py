@@ -22,6 +22,7 @@ _MAX_EVEN = 2**20
 """Even nodes on a line cost their number times that of the components."""
 _ALL_WIDE, _MAX_TILTED = 8, 128
 """Up to these dimensions: all get wider twins from the start; and a tail can get a component."""
+_ROUNDED = 1e-14
 _TAIL_SHARE = 0.5
 _LEVERAGE = 0.004
 """A node with more of a variance than this shows a tail that the nodes do not resolve."""
@@ -94,6 +95,9 @@ def _weighed(
     if not (log_weights > -np.inf).any():
         raise NothingFound
     weights = proposal.normalised(log_weights)
+    # A draw that rounds onto its bound makes a logarithm infinite, at a weight that is all but 0.
+    rounded = np.isinf(values.results).any(axis=0) & (weights < _ROUNDED)
+    weights[rounded], log_weights[rounded] = 0.0, -np.inf
     results = np.clip(
         np.where(weights > 0, values.results, values.results[:, [weights.argmax()]]), -1e150, 1e150
     )
