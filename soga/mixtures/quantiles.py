@@ -111,14 +111,14 @@ class Quantiles(Univariate):
             np.clip(self._scale.backward(_line(z, self._scores, self._places)), *self.bounds)
         )
 
-    def _level_ends(self) -> list[float]:
+    def _level_ends(self) -> tuple[float, float]:
         """On each side, the value beyond which a density that is level up to its bound is held."""
         ends, masses = [], np.divide(*special.ndtr(-_EDGE))
         for bound, side in zip(self.bounds, (-1, 1), strict=True):
             near, nearer = self.at_score(side * _EDGE)
             power = np.log(masses) / np.log((near - bound) / (nearer - bound))
             ends.append(nearer if abs(power - 1) < 0.15 else side * INF)
-        return ends
+        return ends[0], ends[1]
 
     def logpdf(self, x: Array) -> Array:
         if not self.has_density:
