@@ -11,14 +11,16 @@ from soga.inference.density import Inner
 from soga.inference.general.problem import Problem
 from soga.inference.general.support import Support, support_of
 from soga.inference.quadrature import check, proposal
-from soga.inference.quadrature.fit import Fit
-from soga.inference.quadrature.integration import Nodes, Values, integrated
+from soga.inference.quadrature.fit import Fit, adapted, true_density
+from soga.inference.quadrature.integration import Integrand, Nodes, Values, integrated
 from soga.inference.results import Sort
 from soga.inference.solution import Solution, distance
 from soga.mixtures.cloud import Cloud, Margin
 from soga.mixtures.network import NetworkPart
 from soga.mixtures.part import Part, pooled
 
+_CONFIRMING, _AGREED, _AGREED_FAR = 16, 0.1, 1.5
+"""At so many typical nodes, a surrogate may miss by this on average; at the outermost, by this."""
 _MAX_CALIBRATED = 8
 _CHEAP = 25.0
 """Below this many microseconds, every node gets a conditional of its own."""
@@ -79,6 +81,33 @@ def stored(problem: Problem, exact: Solution | None) -> tuple[Part, float]:
     ), log_integral
 
 
+def _confirmed(problem: Problem, integrand: Integrand) -> Nodes:
+    """Nodes for an integrand that reads the fit's density. If that is a surrogate, the true one
+    must agree wherever the nodes have put their weight, or it takes the surrogate's place."""
+    fit, lean = problem.fit, problem.lean
+    found = integrated(integrand, fit, problem.budget)
+    if not fit.interpolated or fit.error == np.inf:
+        return found
+    levels = (np.arange(_CONFIRMING) + 0.5) / _CONFIRMING
+    order = found.points[0].argsort()
+    chosen = order[np.searchsorted(np.cumsum(found.weights[order]), levels)]
+    extremes = found.points[: problem.dimension, found.weights > found.weights.mean() / 4]
+    ends = np.hstack([extremes.argmin(axis=1), extremes.argmax(axis=1)])
+    points = np.hstack([found.points[: problem.dimension, chosen], extremes[:, ends]])
+    gaps = fit.log_density(points) - true_density(lean)(points)
+    gaps = np.abs(np.clip(gaps - np.median(gaps), -9, 9))
+    if gaps[:_CONFIRMING].mean() < _AGREED and gaps.max() < _AGREED_FAR:
+        return found
+    if 4096 * lean.cost > problem.budget.left:
+        problem.count(float(gaps[:_CONFIRMING].mean() / 4 + gaps.max() / 100))
+        return found
+    true = fit._replace(log_density=true_density(lean), cost=lean.cost, interpolated=False)
+    problem.fit = adapted(true, problem.budget)
+    return integrated(
+        integrand._replace(cost=integrand.cost + lean.cost), problem.fit, problem.budget
+    )
+
+
 def _outer_nodes(problem: Problem) -> tuple[Nodes, Cloud]:
     targets = problem.plan.of(Sort.OUTER)
     program = (
@@ -92,10 +121,9 @@ def _outer_nodes(problem: Problem) -> tuple[Nodes, Cloud]:
         return Values(problem.fit.log_density(points), values, distances)
 
     found = problem.noted(
-        integrated(
+        _confirmed(
+            problem,
             problem.integrand(program, function, problem.dimension, problem.fit.cost, targets),
-            problem.fit,
-            problem.budget,
         )
     )
     return found, problem.cloud(found.weights, found.results, targets)
@@ -215,7 +243,9 @@ def _jointly(problem: Problem) -> Nodes:
         cost,
         problem.plan.of(Sort.OUTER, Sort.DERIVED),
     )
-    return integrated(integrand, problem.fit, problem.budget)
+    if has_inner:
+        return integrated(integrand, problem.fit, problem.budget)
+    return _confirmed(problem, integrand)
 
 
 def _on_support(
