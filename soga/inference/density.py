@@ -16,7 +16,8 @@ from soga.inference.budget import Budget
 from soga.inference.elimination.roles import Roles
 from soga.inference.program.cells import Cells, total
 from soga.inference.program.compiler import Compiler, Settings
-from soga.inference.program.kernels import DENSITY_PENALTY
+from soga.inference.program.kernels import DENSITY_PENALTY, distance_to
+from soga.inference.program.stages import Reader
 from soga.mixtures import network
 from soga.mixtures.network import Network
 from soga.rewrites import rows
@@ -26,6 +27,7 @@ _MAX_CELLS = 2**21
 _SAFE_SQUARES, _SAFE_PIVOT = 1e10, 1e-6
 """A quadratic that starts higher, or whose pivots keep less, has lost digits that matter. Its
 residuals are summed instead, which can only understate a density and so makes no false peak."""
+_MAX_TESTS = 256
 _UNDEFINED = 0.03
 """The share of a posterior's own nodes at which a function may fail, by overflow or otherwise."""
 
@@ -40,6 +42,8 @@ class Extras(NamedTuple):
     """Lists of forms over Gaussian unknowns. Each gets a design."""
     tabled: Sequence[int] = ()
     """Variables that depend on summed draws."""
+    tests: bool = False
+    """Whether the distances of the constraints are followed by `outcome_distances`."""
 
 
 _NO_EXTRAS = Extras()
@@ -82,6 +86,20 @@ def densities_differ(graph: Graph, nodes: list[Node]) -> bool:
     return False
 
 
+def outcome_distances(compiler: Compiler) -> Reader:
+    """For the tests that can be rare: how far each is from failing, and then from holding."""
+    tests = [
+        (node.region, value)
+        for node, value in compiler.tests
+        if value.terms
+        and not value.axes
+        and (node.region.low < node.region.high or compiler.graph.is_discrete(node.forms[0]))
+    ]
+    tests, stages = tests[:: len(tests) // _MAX_TESTS + 1], compiler.stages
+    sides = [(region.complement(), value) for region, value in tests] + tests
+    return stages.reader([stages.call(distance_to(r), v, Cells(0.0)) for r, v in sides])
+
+
 class Density:
     model: Any = None
     propagation: Any = None
@@ -114,6 +132,8 @@ class Density:
             [total([Cells(0.0), *[table.cells for table in compiler.tables]])]
         )
         self._distances = stages.reader(compiler.constraints)
+        self.constraints = len(compiler.constraints)
+        self._tests = outcome_distances(compiler) if extras.tests else None
         self._needs = stages.reader([compiler.form(form) for form in needs])
         stages.finish()
         self.cuts = compiler.cuts | (
@@ -180,7 +200,10 @@ class Density:
         if not possible.all():
             logs, self._has_failed = np.where(possible, logs, -np.inf), True
         conditionals = self._network(slots) if with_network and self._tabled else None
-        return Inner(logs, self._distances.whole(slots), gaussian, propagated, conditionals)
+        distances = self._distances.whole(slots)
+        if self._tests is not None:
+            distances = np.vstack([distances, self._tests.whole(slots)])
+        return Inner(logs, distances, gaussian, propagated, conditionals)
 
     def _gaussian(self, needs: Array) -> tuple[Array, Any, Any]:
         from soga.linalg.arrowhead import Cholesky

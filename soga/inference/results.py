@@ -10,17 +10,14 @@ import numpy as np
 
 from soga.distributions.families import GAUSS
 from soga.graph.dataflow import ancestors, changed, definitions
-from soga.graph.forms import Array, Form, Region
+from soga.graph.forms import Array, Form
 from soga.graph.nodes import Abandon, Assign, Draw, Graph, Kind, Node, Product, Require, Select
-from soga.inference.density import undefined
+from soga.inference.density import outcome_distances, undefined
 from soga.inference.elimination.roles import Roles
-from soga.inference.program import kernels
-from soga.inference.program.cells import Cells
 from soga.inference.program.compiler import Compiler, NoDensity, Settings
 
 FEW_RESULTS = 8
 """Up to this many results, each can be given nodes of its own in its tails."""
-_MAX_TESTS = 256
 _SUSPECT = 0.002
 """A requirement that fails at more than this share of the nodes is looked into."""
 
@@ -171,16 +168,7 @@ class Program:
             for v in self.draws
             if getattr(getattr(n := fresh.get(v), "family", None), "improper", False)
         ]
-        tests = [
-            (node, value)
-            for node, value in compiler.tests
-            if value.terms and _can_be_rare(node.region, graph, node.forms[0])
-        ]
-        tests = tests[:: len(tests) // _MAX_TESTS + 1]
-        sides = [(n.region.complement(), v) for n, v in tests] + [(n.region, v) for n, v in tests]
-        self._distances = stages.reader(
-            [stages.call(kernels.distance_to(r), v, Cells(0.0)) for r, v in sides]
-        )
+        self._distances = outcome_distances(compiler)
         self._requirements = stages.reader([cells for _, cells in compiler.requirements])
         stages.finish()
         self.cost = stages.cost
@@ -206,7 +194,3 @@ class Program:
         for node, cells in self.compiler.functions:
             if np.isnan(self.compiler.stages.reader([cells]).whole(slots)[0][valid]).mean() > 0.03:
                 raise undefined(node)
-
-
-def _can_be_rare(region: Region, graph: Graph, form: Form) -> bool:
-    return region.low < region.high or graph.is_discrete(form)

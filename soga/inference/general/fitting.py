@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from soga.graph.forms import Array
-from soga.inference.density import Density
+from soga.inference.density import Density, Extras
 from soga.inference.general.problem import Problem, undetermined
 from soga.inference.program.stages import TooDenseError
-from soga.inference.quadrature import nodes, proposal, search
+from soga.inference.quadrature import nodes, proposal, scouts, search
 from soga.inference.quadrature.fit import Fit, NothingFound
+from soga.mixtures.clustering import Gaussians
 
 _MAX_RESOLUTION = 8
 _ENDLESS = 150.0
@@ -45,6 +46,23 @@ def fitted(problem: Problem) -> Fit:
         if not problem.lean.cuts or _resolves(problem, points):
             return fit
         problem.compile()
+
+
+def scouts_of(problem: Problem) -> Gaussians | None:
+    """They see summed draws as unknowns: in a sum, a wide branch would hide a narrow one."""
+    roles, lean, dimension = problem.roles, problem.lean, problem.dimension
+    if problem.improper or lean.cost > search.COSTLY or not 0 < dimension <= scouts.MAX_DIMENSION:
+        return None
+    if roles.sites:
+        return None
+    settings = problem.settings
+    if dimension + len(roles.summed) <= scouts.MAX_DIMENSION:
+        roles = roles._replace(outer=[*roles.outer, *sorted(roles.summed)])
+        settings = settings._replace(summed=())
+    if len(roles.outer) > dimension or lean.compiler.tests:
+        lean = Density(problem.graph, roles, settings, problem.budget, Extras(tests=True))
+    weights, means, covariances = scouts.scouted(lean, lean.constraints)
+    return Gaussians(weights, means[:, :dimension], covariances[:, :dimension, :dimension])
 
 
 def _search(problem: Problem) -> Fit:

@@ -8,7 +8,7 @@ import numpy as np
 
 from soga.graph.nodes import Kind, Node, Observe, Weigh
 from soga.inference import results
-from soga.inference.general.fitting import fitted, runs_away
+from soga.inference.general.fitting import fitted, runs_away, scouts_of
 from soga.inference.general.problem import Problem, undetermined
 from soga.inference.general.storing import should_weigh, stored, weighed
 from soga.inference.program.stages import TooDenseError
@@ -26,7 +26,7 @@ def solve(problem: Problem, exact: Solution | None) -> Solution:
         if not problem.extras.nodes:
             raise
         problem.prepare(results.planned(graph, roles, problem.on_grids, tables=False))
-    problem.fit = fitted(problem)
+    problem.fit = fitted(problem)._replace(scouts=scouts_of(problem))
     problem.count(problem.fit.error)
     part, log_integral = stored(problem, exact)
     if roles.sites and should_weigh(problem):

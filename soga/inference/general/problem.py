@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from soga.errors import ModelError
-from soga.graph.forms import Array, Form
+from soga.graph.forms import UNBOUNDED, Array, Form
 from soga.graph.nodes import Draw, Graph, Kind, Require
 from soga.inference import results
 from soga.inference.budget import Budget
@@ -83,8 +83,11 @@ class Problem:
         discrete = np.array([self.graph.kinds[v] <= Kind.DISCRETE for v in program.targets], bool)
         own = set(watched)
         rows = np.array([row for row, v in enumerate(program.targets) if v in own], np.intp)
+        ends = [self.graph.bounds.get(variable, UNBOUNDED) for variable in program.targets]
+        bounded = np.isfinite(np.reshape(ends, (-1, 2))).all(axis=1)
+        cost += program.cost
         return Integrand(
-            function, dimension, cost + program.cost, rows, discrete, bool(self.plan.results)
+            function, dimension, cost, rows, discrete, bounded, bool(self.plan.results)
         )
 
     def noted(self, found: Nodes) -> Nodes:

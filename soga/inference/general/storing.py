@@ -26,6 +26,8 @@ _CHEAP = 25.0
 """Below this many microseconds, every node gets a conditional of its own."""
 _ROUGHNESS = 0.5
 """Over the root of their number: how far quasi-random points miss a quantile."""
+_SHARING, _SHARED_DRAWS = 64, 3
+"""So many results are integrated together if they share so few draws of their own."""
 _MAX_PLACES = 2**14
 _MAX_WEIGHED = 64
 """Up to this many Gaussian unknowns, what propagation leaves out can be weighed back in."""
@@ -38,12 +40,9 @@ def stored(problem: Problem, exact: Solution | None) -> tuple[Part, float]:
     )
     problem.integration_error = 0.0
     cheap = problem.full.cost < _CHEAP and not problem.roles.sites
-    if (
-        problem.is_joint
-        and dimension
-        and (cheap or not has_inner)
-        and len(plan.of(Sort.DERIVED)) <= results.FEW_RESULTS
-    ):
+    derived, draws = len(plan.of(Sort.DERIVED)), len(late.draws) + len(late.linear)
+    are_few = derived <= results.FEW_RESULTS or (derived <= _SHARING and draws <= _SHARED_DRAWS)
+    if problem.is_joint and dimension and (cheap or not has_inner) and are_few:
         found = problem.noted(_jointly(problem))
         joint = problem.cloud(found.weights, found.results, late.targets)
         if plan.of(Sort.LINEAR, Sort.TABLED):
@@ -152,8 +151,9 @@ def _needed(problem: Problem, inner: Inner) -> int:
 def should_weigh(problem: Problem) -> bool:
     few = len(problem.full.propagation.design.layout.places) <= _MAX_WEIGHED
     # The verdict on propagation is from one value of the outer unknowns, and may miss others.
+    # Nor does it speak of the tails, on which a function of the unknowns may rest.
     doubted = problem.error > problem.budget.tolerance / 2 or (
-        problem.dimension and problem.full.cost < 60
+        (problem.dimension or problem.is_joint) and problem.full.cost < 60
     )
     affordable = bool(doubted) and 4096 * problem.full.cost < problem.budget.left
     return (

@@ -72,6 +72,13 @@ def _margins(problem: Problem, weights: Array, inner: Inner) -> tuple[dict[int, 
     return margins, np.concatenate(moments, axis=1)
 
 
+def _leverage(weights: Array, means: Array, variances: Array) -> float:
+    """The largest share of a variance that one point has. Halves with few such agree by chance."""
+    mean, variance = pooled(weights, means, variances)
+    shares = weights * (variances + (means - mean[:, None]) ** 2)
+    return float((shares / (variance[:, None] + 1e-9 * mean[:, None] ** 2 + 1e-9)).max(initial=0.0))
+
+
 def support_of(problem: Problem, found: Nodes | None) -> Support:
     """The first nodes, reweighed to have the moments of all. More, if two halves disagree."""
     if found is None:
@@ -119,6 +126,8 @@ def support_of(problem: Problem, found: Nodes | None) -> Support:
             mean, variance = pooled(share, given_means[:, half], given_variances[:, half])
             halves.append(np.array([mean, np.sqrt(variance)]))
         error = distance(halves[0], halves[-1])
+        tabled = slice(len(problem.plan.of(Sort.LINEAR)), None)
+        error = max(error, _leverage(weights, given_means[tabled], given_variances[tabled]) / 2)
         if (
             error < problem.budget.tolerance / 3
             or count >= min(most, len(alive))

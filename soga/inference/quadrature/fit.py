@@ -48,6 +48,8 @@ class Fit(NamedTuple):
     interpolated: bool = False
     least: int = 0
     """Where modes are too many to fit, so many nodes of the prior itself are taken."""
+    scouts: Gaussians | None = None
+    """Places to look at, which were found without the fit."""
 
     def mixture(self) -> Gaussians:
         prior = proposal.standard(self.core.means.shape[1])

@@ -13,6 +13,7 @@ from soga.inference.quadrature import check, nodes, proposal
 from soga.inference.quadrature.constraints import reached
 from soga.inference.quadrature.fit import Fit, NothingFound, refitted
 from soga.inference.quadrature.nodes import REPLICATES, power_of_two
+from soga.inference.quadrature.scouts import Reports
 from soga.mixtures.clustering import Gaussians
 from soga.mixtures.part import pooled
 
@@ -23,13 +24,15 @@ _MAX_EVEN = 2**20
 _ALL_WIDE, _MAX_TILTED = 8, 128
 """Up to these dimensions: all get wider twins from the start; and a tail can get a component."""
 _ROUNDED = 1e-14
-_TAIL_SHARE = 0.5
+_TAIL_SHARE, _TAIL_COMPONENTS = 0.5, 6
 _LEVERAGE = 0.004
 """A node with more of a variance than this shows a tail that the nodes do not resolve."""
 _RUNAWAY = 12.0
 """A variance that still grows this many standard deviations out in the prior is infinite."""
 _RARE = 5e-3
 """An outcome that is less likely than this is searched for, and not left to chance."""
+_RAREST = 1e-6
+"""Below this, a probability is not held to a relative error."""
 _CHEAP_ROUND = 3e4
 """Microseconds. A round that costs less is worth it even if the tolerance is met already."""
 
@@ -50,6 +53,8 @@ class Integrand(NamedTuple):
     """The rows of the results whose error counts."""
     discrete: Array
     """For each row, whether it has only point masses."""
+    bounded: Array
+    """For each row, whether it has two bounds, and so a variance."""
     has_results: bool = True
     """Without any, only the integral itself matters."""
 
@@ -73,6 +78,12 @@ class Nodes(NamedTuple):
         )
 
 
+def _mixture(fit: Fit, tails: list[Gaussians]) -> Gaussians:
+    return proposal.mixed(
+        [(1.0, fit.mixture()), *[(2 * _TAIL_SHARE / len(tails), tail) for tail in tails]]
+    )
+
+
 def _weighed(
     integrand: Integrand,
     fit: Fit,
@@ -81,9 +92,7 @@ def _weighed(
     seed: int,
     watched_unknowns: int,
 ) -> tuple[Nodes, Values]:
-    mixture = proposal.mixed(
-        [(1.0, fit.mixture()), *[(2 * _TAIL_SHARE / len(tails), tail) for tail in tails]]
-    )
+    mixture = _mixture(fit, tails)
     if integrand.dimension == 1 and len(mixture.weights) * count <= _MAX_EVEN:
         points, log_weights = proposal.along_line(mixture, count)
     else:
@@ -150,11 +159,33 @@ def _rare_events(
 
 
 def _tail(found: Nodes, row: Array, start: Gaussians) -> Gaussians:
-    """A fit to where the variance of a result comes from."""
+    """A fit to where a result's variance comes from, shaped like the parts of `start` there."""
     dimension = start.means.shape[1]
     logs = np.log(found.weights) + 2 * np.log(np.abs(row - pooled(found.weights, row)[0]))
     weights = proposal.tempered(logs, 3.0 + 2 * dimension)
+    heaviest = np.argsort(-weights)[:256]
+    shares = start.shares(found.points[:dimension, heaviest]) @ weights[heaviest]
+    kept = np.argsort(-shares)[: max(np.count_nonzero(shares > 0.02), 1)][:_TAIL_COMPONENTS]
+    start = Gaussians(shares[kept], start.means[kept], start.covariances[kept])
     return proposal.fitted(found.points[:dimension], weights, start, 3)
+
+
+def _runs_away(integrand: Integrand, found: Nodes, centre: Array) -> bool:
+    """Whether much of a variance comes from so far out in the prior that it must be infinite."""
+    far = (np.abs(found.points - centre[:, None]) > _RUNAWAY).any(axis=0)
+    rows = found.results[integrand.watched[~integrand.bounded[integrand.watched]]]
+    if not far.any() or found.weights[far].sum() > 1e-12:
+        return False
+    means, variances = pooled(found.weights, rows)
+    return bool(((rows[:, far] - means[:, None]) ** 2 @ found.weights[far] > 0.2 * variances).any())
+
+
+def _reports(integrand: Integrand, scouts: Gaussians | None) -> Reports | None:
+    def function(points: Array) -> tuple[Array, Array]:
+        values = integrand.function(points)
+        return values.log_weights, values.results[integrand.watched]
+
+    return scouts and Reports(scouts, integrand.dimension, function)
 
 
 def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
@@ -170,24 +201,29 @@ def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
     wide = fit.padded(dimension) if dimension <= _ALL_WIDE else fit
     rare: list[Gaussians] = []
     tails: dict[int, Gaussians] = {}
-    plain = best = None
+    plain = best = scouts = missed = None
+    reports, bounded = _reports(integrand, fit.scouts), integrand.bounded[integrand.watched]
+    floors = np.where(integrand.discrete[integrand.watched], _RAREST, 1e-300)
     growths = np.zeros(len(integrand.watched))
-    variances = np.full(len(integrand.watched), np.inf)
+    variances, stalls, lowest = np.full(len(integrand.watched), np.inf), 0, np.inf
     for turn in range(16):
-        found, values = _weighed(integrand, wide, [*rare, *tails.values()], count, turn, fitted)
-        components = sum([len(own.weights) for own in (wide.mixture(), *rare, *tails.values())])
-        cost = base + components * (0.04 + 0.004 * dimension)
+        regions = rare + ([proposal.padded(scouts, wide.core.means.shape[1])] if scouts else [])
+        extra = [*regions, *tails.values()]
+        found, values = _weighed(integrand, wide, extra, count, turn, fitted)
+        mixture = _mixture(wide, extra)
+        cost = base + len(mixture.weights) * (0.04 + 0.004 * dimension)
         budget.spend(2000 + count * cost)
         if turn == 0 and values.distances.size and dimension <= _MAX_TILTED:
             if rare := _rare_events(integrand, found, values, fit.padded(dimension), budget):
                 wide = fit.padded(dimension)
                 continue
         results = found.results[integrand.watched]
-        before, variances = variances, pooled(found.weights, results)[1]
+        before, (means, variances) = variances, pooled(found.weights, results)
         growths = np.where(
             variances > 1.5 * before, growths + 1, np.where(variances < before / 1.5, growths, 0)
         )
-        plain = found if plain is None or not tails else plain
+        growths[bounded] = 0
+        plain = found if not tails else None if missed else plain
         leverage, moments = (
             found.errors.leverage[: len(results)],
             found.errors.moments[: len(results)],
@@ -203,32 +239,44 @@ def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
             or found.log_integral > best.log_integral + best.evidence_error + 0.02
         ):
             best = found
-        if found.error < goal and not len(unresolved):
+        centre = fit.padded(dimension).core.means[0] if tails else None
+        if growths.max(initial=0) > 4 or (
+            centre is not None and _runs_away(integrand, found, centre)
+        ):
+            return _finished(
+                integrand, plain or found, not plain, regions, budget, cost, most, fitted
+            )
+        scales = np.maximum(variances, floors + (1e-10 * means) ** 2)
+        missed = reports and reports.unreached(mixture, found.log_integral, means, scales)
+        if missed:
+            scouts = proposal.mixed([(2.0, scouts), (1.0, missed)])
+            best = found._replace(evidence_error=np.inf)
+        elif not len(unresolved) and (
+            found.error < goal
+            or (
+                np.hypot(found.error, fit.error) < 0.85 * budget.tolerance
+                and 4 * count * cost > _CHEAP_ROUND
+            )
+        ):
             return found
-        is_enough = np.hypot(found.error, fit.error) < 0.85 * budget.tolerance
-        if is_enough and not len(unresolved) and 4 * count * cost > _CHEAP_ROUND:
-            return found
-        far = [
-            np.abs(tail.means - fit.padded(dimension).core.means[0]).max()
-            for tail in tails.values()
-        ]
-        if growths.max(initial=0) > 4 or (max(far, default=0) > _RUNAWAY and growths.max() > 1):
-            return _finished(integrand, plain, budget, cost, most, fitted)
         if budget.left < count * cost:
             break
         even = proposal.effective(found.weights) / count
-        if fitted and not fit.least and even < (0.4 if not tails and not rare else 0.25):
+        if fitted and not fit.least and even < (0.25 if extra else 0.4):
             own = refitted(fit, found.points, values.log_weights)
             fit, wide = own, own.padded(wide.core.means.shape[1])
-        grows = True
+        grows = not missed
         if len(unresolved) and dimension <= _MAX_TILTED and (even > 0.05 or tails):
-            wide = fit.padded(dimension)
+            wide, start = fit.padded(dimension), proposal.padded(mixture, dimension)
             for row in unresolved[np.argsort(-leverage[unresolved])][:8]:
                 if row in tails or len(tails) < 16:
-                    tails[row] = _tail(
-                        found, results[row], tails.get(row, proposal.whole(wide.core))
-                    )
-            grows = leverage.max() < 0.05 and turn > 0
+                    tails[row] = _tail(found, results[row], start)
+            # A tail is moved while that helps. Then only more nodes can.
+            stalls, lowest = (
+                (stalls + 1) * (leverage.max() > lowest / 2),
+                min(lowest, leverage.max()),
+            )
+            grows &= (leverage.max() < 0.05 and turn > 0) or (stalls > 1 and not growths.any())
         if (
             grows
             and count == most
@@ -246,27 +294,39 @@ def integrated(integrand: Integrand, fit: Fit, budget: Budget) -> Nodes:
                 count,
                 most,
             )
-    assert best is not None and plain is not None
+    assert best is not None
     if (
         tails
-        and best.errors.leverage[: len(variances)].max() > 0.05
+        and best.errors.leverage[: len(variances)][~bounded].max(initial=0.0) > 0.05
         and best.error > budget.tolerance
     ):
         if best.errors.worst[len(variances) :].max(initial=0.0) < budget.tolerance:
-            return _finished(integrand, plain, budget, cost, most, fitted)
+            return _finished(
+                integrand, plain or found, not plain, regions, budget, cost, most, fitted
+            )
     return best
 
 
 def _finished(
-    integrand: Integrand, plain: Nodes, budget: Budget, cost: float, most: int, fitted: int
+    integrand: Integrand,
+    found: Nodes,
+    chases: bool,
+    regions: list[Gaussians],
+    budget: Budget,
+    cost: float,
+    most: int,
+    fitted: int,
 ) -> Nodes:
     """Nodes for a result with no variance: enough for its quantiles, and none chasing its tail."""
+    count, fit = len(found.weights), found.fit
+    fit = fit.padded(regions[0].means.shape[1]) if regions else fit
+    found = _weighed(integrand, fit, regions, count, 0, fitted)[0] if chases else found
     while (
-        plain.errors.quantiles.max(initial=0.0) > budget.tolerance / 2
-        and (count := 4 * len(plain.weights)) <= most
+        found.errors.quantiles.max(initial=0.0) > budget.tolerance / 2
+        and (count := 4 * count) <= most
     ):
         if count * cost > max(budget.left, 1e5):
             break
-        plain = _weighed(integrand, plain.fit, [], count, 0, fitted)[0]
+        found = _weighed(integrand, fit, regions, count, 0, fitted)[0]
         budget.spend(count * cost)
-    return plain._replace(heavy=True)
+    return found._replace(heavy=True)

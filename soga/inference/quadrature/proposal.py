@@ -165,13 +165,13 @@ def fitted(points: Array, weights: Array, start: Gaussians, count: int) -> Gauss
         ratios = (ratios + 4 / sizes**2) / (1 + 4 / sizes**2)
         doubt = np.minimum((dimension + 1) / sizes, 1.0)[:, None, None] ** 2 * 0.99 + 1e-6
         covariances = (1 - doubt) * fit.covariances + doubt * ratios[:, None, None] * old
-        fit = fit._replace(covariances=_definite(covariances, fit.means))
+        fit = fit._replace(covariances=definite(covariances, fit.means))
         if turn < 3 and len(shares) > 1:
             shares = fit.shares(points)
     return fit._replace(covariances=fit.covariances * (1.15 if len(fit.weights) == 1 else 1.25))
 
 
-def _definite(covariances: Array, means: Array) -> Array:
+def definite(covariances: Array, means: Array) -> Array:
     """With what rounding needs to find a root, and to tell points apart."""
     floor = 1e-13 * np.einsum("kii->ki", covariances) + (1e-14 * means) ** 2 + 1e-200
     return np.asarray(covariances + floor[:, :, None] * np.eye(means.shape[1]))
