@@ -16,7 +16,7 @@ from soga.inference.density import Density, Extras, Inner, densities_differ
 from soga.inference.elimination.roles import Roles
 from soga.inference.program.compiler import Settings
 from soga.inference.quadrature.fit import Fit
-from soga.inference.quadrature.integration import Integrand, Nodes, Values
+from soga.inference.quadrature.weighing import Integrand, Nodes, Values
 from soga.inference.results import Sort
 from soga.mixtures.cloud import Cloud
 
@@ -71,6 +71,14 @@ class Problem:
         more = len(extras.nodes) + len(extras.linear_nodes) + len(extras.linear - self.roles.linear)
         if self.dimension and (more > 20 or finer != self.settings):
             self.lean = Density(*own, self.settings, self.budget)
+
+    @property
+    def needs_own_conditionals(self) -> bool:
+        """Whether results are worked out from eliminated unknowns. Those must then be drawn at the
+        very values of the outer ones that the results read, and not at a neighbour's."""
+        tabled = set(self.late.tabled)
+        reads = any(not tabled.isdisjoint(node.inputs()) for node in self.late.nodes)
+        return bool(self.late.linear or self.on_grids or reads)
 
     def integrand(
         self,

@@ -12,7 +12,8 @@ from soga.inference.general.problem import Problem
 from soga.inference.general.support import Support, support_of
 from soga.inference.quadrature import check, proposal
 from soga.inference.quadrature.fit import Fit, adapted, true_density
-from soga.inference.quadrature.integration import Integrand, Nodes, Values, integrated
+from soga.inference.quadrature.integration import integrated
+from soga.inference.quadrature.weighing import Integrand, Nodes, Values
 from soga.inference.results import Sort
 from soga.inference.solution import Solution, distance
 from soga.mixtures.cloud import Cloud, Margin
@@ -22,7 +23,7 @@ from soga.mixtures.part import Part, pooled
 _CONFIRMING, _AGREED, _AGREED_FAR = 16, 0.1, 1.5
 """At so many typical nodes, a surrogate may miss by this on average; at the outermost, by this."""
 _MAX_CALIBRATED = 8
-_CHEAP = 25.0
+_CHEAP = 50.0
 """Below this many microseconds, every node gets a conditional of its own."""
 _ROUGHNESS = 0.5
 """Over the root of their number: how far quasi-random points miss a quantile."""
@@ -258,9 +259,9 @@ def _on_support(
         int(len(support.weights) > 1),
     )
     places, weights, homes = support.points, support.weights, np.arange(len(support.weights))
-    if outer is not None and (late.linear or problem.on_grids):
+    if outer is not None and problem.needs_own_conditionals:
         problem.count(_ROUGHNESS / np.sqrt(len(weights)))
-    elif outer is not None:  # Only chances are read from the support, and they change slowly.
+    elif outer is not None:  # Only the joint draws of discrete results read the support.
         from soga.mixtures.conditional import nearest
 
         kept = np.flatnonzero(outer.weights[:_MAX_PLACES] > 0)

@@ -12,7 +12,7 @@ from soga.inference.density import Inner
 from soga.inference.general.problem import Problem, undetermined
 from soga.inference.program.compiler import NoDensity
 from soga.inference.quadrature import check, nodes
-from soga.inference.quadrature.integration import Nodes
+from soga.inference.quadrature.weighing import Nodes
 from soga.inference.results import Sort
 from soga.inference.solution import distance
 from soga.mixtures.cloud import Margin
@@ -98,7 +98,7 @@ def support_of(problem: Problem, found: Nodes | None) -> Support:
         min(most, 512),
     )
     if problem.is_joint:  # Quantiles of what the results draw rest on these points too.
-        wanted = 1024 if problem.late.linear or problem.on_grids else 256
+        wanted = 1024 if problem.needs_own_conditionals else 256
         count = nodes.power_of_two(
             min(problem.budget.left / 3, 1e6) / cost, count, min(most, wanted)
         )

@@ -32,6 +32,8 @@ _UNCOVERED = 30.0
 """A point is out of the nodes' reach if it matters this many times as much as a usual node."""
 _MATTERS = 0.003
 """The share of the mass, or of a variance, for which a scout joins the proposal."""
+_MAX_SQUARE = 1e7
+"""In variances. So a region with less than about 1e-10 of the mass never matters."""
 _MAX_JOINING = 12
 
 
@@ -119,9 +121,8 @@ class Reports:
         """
         scouts, own = self._scouts, self._scouts.means.shape[1]
         squares = (self._results - means[:, None, None]) ** 2 / variances[:, None, None]
-        needs = (
-            self._logs - log_integral + np.log1p(squares.max(axis=0, initial=0.0).clip(0, 1e200))
-        )
+        squares = squares.max(axis=0, initial=0.0).clip(0, _MAX_SQUARE)
+        needs = self._logs - log_integral + np.log1p(squares)
         shares = np.exp(np.minimum(needs + self._room, 100))
         places = np.flatnonzero(shares.sum(axis=1) > _MATTERS)
         if not len(places):

@@ -1,0 +1,94 @@
+"""One round of nodes: their weights under the true density, their results, and their error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from soga.graph.forms import Array
+from soga.inference.quadrature import check, nodes, proposal
+from soga.inference.quadrature.fit import NothingFound
+from soga.inference.quadrature.nodes import REPLICATES
+from soga.mixtures.clustering import Gaussians
+
+_MAX_EVEN = 2**20
+"""Even nodes on a line cost their number times that of the components."""
+_ROUNDED = 1e-14
+
+
+class Values(NamedTuple):
+    log_weights: Array
+    results: Array
+    """`(R, N)`."""
+    distances: Array
+    """`(2, T, N)`: for some tests, how far each is from failing, and from holding."""
+
+
+class Integrand(NamedTuple):
+    function: Callable[[Array], Values]
+    dimension: int
+    cost: float
+    watched: Array
+    """The rows of the results whose error counts."""
+    discrete: Array
+    """For each row, whether it has only point masses."""
+    bounded: Array
+    """For each row, whether it has two bounds, and so a variance."""
+    has_results: bool = True
+    """Without any, only the integral itself matters."""
+
+
+class Nodes(NamedTuple):
+    points: Array
+    weights: Array
+    results: Array
+    log_integral: float
+    errors: check.Errors
+    """For the watched results, and then for the unknowns of the fit."""
+    evidence_error: float
+    heavy: bool = False
+    """Whether a result seems to have no variance."""
+
+    @property
+    def error(self) -> float:
+        return (
+            np.inf if self.heavy else float(self.errors.worst.max(initial=self.evidence_error / 2))
+        )
+
+
+def weighed(
+    integrand: Integrand,
+    mixture: Gaussians,
+    count: int,
+    seed: int,
+    watched_unknowns: int,
+) -> tuple[Nodes, Values]:
+    if integrand.dimension == 1 and len(mixture.weights) * count <= _MAX_EVEN:
+        points, log_weights = proposal.along_line(mixture, count)
+    else:
+        normals = nodes.normals(integrand.dimension + 1, count, seed)
+        points, log_weights = proposal.mapped(mixture, normals)
+    values = integrand.function(points)
+    log_weights += values.log_weights
+    log_weights[np.isnan(values.results).any(axis=0)] = -np.inf
+    if not (log_weights > -np.inf).any():
+        raise NothingFound
+    weights = proposal.normalised(log_weights)
+    # A draw that rounds onto its bound makes a logarithm infinite, at a weight that is all but 0.
+    rounded = np.isinf(values.results).any(axis=0) & (weights < _ROUNDED)
+    weights[rounded], log_weights[rounded] = 0.0, -np.inf
+    results = np.clip(
+        np.where(weights > 0, values.results, values.results[:, [weights.argmax()]]), -1e150, 1e150
+    )
+    rows = np.vstack(
+        [results[integrand.watched], points[: watched_unknowns * integrand.has_results]]
+    )
+    errors = check.errors(rows, weights, np.arange(len(integrand.watched)))
+    # All nodes together are more even than their stretches: by this much, even across a step.
+    errors.quantiles[:] *= REPLICATES ** (-0.5 / (integrand.dimension + 1))
+    log_integral = float(log_weights.max() - np.log(weights.max() * count))
+    return Nodes(
+        points, weights, results, log_integral, errors, check.evidence_error(weights)
+    ), values._replace(log_weights=log_weights)
