@@ -62,7 +62,9 @@ def test_a_notebook_is_saved_with_pictures_and_runs_without_warnings(path):
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
     NotebookClient(notebook, timeout=200).execute(env=environment | {"PYTHONPATH": str(ROOT)})
     assert any("image/png" in output.get("data", {}) for output in outputs())
-    assert not any("Warning" in o.text for o in outputs() if o.get("name") == "stderr")
+    printed = "".join(o.text for o in outputs() if o.get("name") == "stderr")
+    # ArviZ 0.x announces its successor on the first import of each day.
+    assert "Warning" not in re.sub(r"FutureWarning: \s*ArviZ is undergoing", "", printed)
 
 
 def test_the_demo_prints_the_chance_that_the_winner_is_better():

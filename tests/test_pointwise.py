@@ -84,7 +84,9 @@ def test_loo_is_right_with_hidden_effects_and_missing_readings(line):
     precision = np.linalg.inv(1 + np.equal.outer(g[seen], g[seen]) + np.eye(38))
     own = np.diag(precision)
     left_out = stats.norm.logpdf(precision @ y[seen] / own, 0, own**-0.5).sum()
-    assert arviz.loo(found).elpd_loo == pytest.approx(left_out, abs=0.3)
+    loo = arviz.loo(found)
+    elpd = loo.elpd_loo if arviz.__version__.startswith("0.") else loo.elpd
+    assert elpd == pytest.approx(left_out, abs=0.3)
     (data,) = found.observed_data.data_vars.values()
     assert data[data.dims[0]].values.tolist() == np.flatnonzero(seen).tolist()
 
@@ -96,7 +98,11 @@ def test_models_compare_and_predictive_checks_plot():
     body = "mu = gauss(0, spread)\nobserve(gauss(mu, 1, size=40) == y)\nreturn mu"
     fits = {name: exported(body, spread=s, y=Y) for name, s in (("stuck", 0.01), ("free", 2))}
     assert list(arviz.compare(fits).index) == ["free", "stuck"]
-    assert arviz.plot_ppc(fits["free"], num_pp_samples=5).lines
+    if arviz.__version__.startswith("0."):
+        arviz.plot_ppc(fits["free"], num_pp_samples=5)
+    else:
+        arviz.plot_ppc_dist(fits["free"], num_samples=5, backend="matplotlib")
+    assert len(plt.gcf().axes[0].lines) >= 6  # Five predictions, and the data.
     plt.close("all")
 
 
