@@ -290,3 +290,30 @@ def test_marginals_serve_as_the_next_prior_with_their_dependence():
     assert second.mean() == exactly(both.mean())
     assert second.cov() == exactly(both.cov())
     assert first.log_evidence + second.log_evidence == exactly(both.log_evidence)
+
+
+@pytest.mark.parametrize("order", ["auto", 2])
+@pytest.mark.parametrize(
+    "observation",
+    [
+        "observe(a == 1 if c else b == 1)",
+        "observe([b == 1, a == 1][c])",
+        "observe(np.where(c, a == 1, b == 1))",
+        "observe((c and a == 1) or (not c and b == 1))",
+        "observe(not (a != 1 if c else b != 1))",
+        "seen = a == 1\nif not c: seen = b == 1\nobserve(seen)",
+        "observe(gauss(0, 1) == 1 if c else gauss(2, 2) == 1)",
+        "observe(b == 1 if not c else a == 1 if bernoulli(0.5) else a == -1)",
+    ],
+)
+def test_an_equality_that_a_branch_chose_is_observed_by_its_density(observation, order):
+    body = f"c, a, b = bernoulli(0.3), gauss(0, 1), gauss(2, 2)\n{observation}\nreturn c"
+    post = program(body).options(order=order).posterior()
+    yes, no = 0.3 * stats.norm.pdf(1), 0.7 * stats.norm.pdf(1, 2, 2)
+    assert post["c"].mean() == exactly(yes / (yes + no))
+    assert post.log_evidence == exactly(np.log(yes + no))
+
+
+def test_an_equality_that_a_branch_chose_is_false_where_it_is_only_tested():
+    body = "holds = gauss(0, 1) == 1 if bernoulli(0.3) else gauss(0, 1) > 0\nreturn holds"
+    assert program(body).posterior()["holds"].mean() == exactly(0.35)

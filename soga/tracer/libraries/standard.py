@@ -47,7 +47,8 @@ def fixed_items(tracer: Tracer, iterable: Any, what: str) -> list[Any]:
 
 
 def either(tracer: Tracer, condition: Any, if_true: Any, if_false: Any) -> Any:
-    if isinstance(if_true, NUMERIC) and isinstance(if_false, NUMERIC):
+    waits = any(conditions.needs_density(tracer.builder, arm) for arm in (if_true, if_false))
+    if isinstance(if_true, NUMERIC) and isinstance(if_false, NUMERIC) and not waits:
         return arithmetic.choose(tracer.builder, condition, if_true, if_false)
     return control.branch(tracer, condition, lambda: if_true, lambda: if_false)
 

@@ -17,7 +17,7 @@ from soga.tracer.primitives.joints import observe_jointly
 from soga.tracer.primitives.likelihoods import observe_draws
 from soga.tracer.values import conditions
 from soga.tracer.values.arrays import Mapped, RandomArray, is_array, is_data, objects
-from soga.tracer.values.symbolic import MISSING, Condition, Scalar
+from soga.tracer.values.symbolic import MISSING, Condition, Scalar, scalar
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
@@ -72,10 +72,24 @@ def observe(tracer: Tracer, value: Any) -> None:
     elif value.parts and value.indicator is None:
         for part in value.parts:
             observe(tracer, part)
+    elif value.arms and value.indicator is None:
+        _observe_arms(tracer, value)
     else:
         b.add(Observe, (conditions.indicator(b, value, dense=True), ZERO), ABOVE_ZERO)
         conditions.learn(b, value, b.path)
     return None
+
+
+def _observe_arms(tracer: Tracer, choice: Condition) -> None:
+    """`observe(p if c else q)` as `observe(p) if c else observe(q)`."""
+    b, index = tracer.builder, scalar(choice.form)
+    for place, arm in enumerate(choice.arms):
+        chosen = conditions.within(b, index - place, AT_ZERO)
+        if chosen is not False:
+            with b.at(b.path if chosen is True else conditions.fork(b, chosen)[0], b.site):
+                observe(tracer, arm)
+    if choice.path is b.path:
+        choice.indicator = ONE
 
 
 def _observe_equality(b: Builder, form: Form, region: Region) -> None:

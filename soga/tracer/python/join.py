@@ -80,6 +80,8 @@ class Join:
     def _value(self, waiting: Any, current: Any) -> Any:
         b = self.builder
         if isinstance(waiting, NUMERIC) and isinstance(current, NUMERIC):
+            if (truth := conditions.deferred(b, self.index, (current, waiting))) is not None:
+                return truth
             if _is_finite(waiting) and _is_finite(current):
                 number = arithmetic.select(b, self.index, [current, waiting], self.paths)
                 if all(isinstance(v, bool | np.bool_ | Condition) for v in (waiting, current)):

@@ -221,6 +221,8 @@ def pick(b: Builder, index: Form, values: Sequence[Any]) -> Any:
     if all(value is first for value in filled):
         return first
     if type(first) is not np.timedelta64 and all(isinstance(v, NUMERIC) for v in filled):
+        if (truth := conditions.deferred(b, index, filled)) is not None:
+            return truth
         if all(isinstance(value, NUMBERS) for value in filled):
             number = lookup(b, index, np.array(filled, float))
         else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from soga.graph.forms import ABOVE_ZERO, AT_ZERO, INF, ZERO, Form, Region
 from soga.graph.nodes import Kind, Select, Test, kind_of
 from soga.tracer.builder import ONE, Builder, Path
-from soga.tracer.values.symbolic import MISSING, Condition, Scalar, scalar
+from soga.tracer.values.symbolic import MISSING, TRUTHS, Condition, Scalar, scalar
 
 REGIONS = {
     np.equal: AT_ZERO,
@@ -21,6 +21,7 @@ REGIONS = {
     np.greater_equal: Region(0.0, INF, True),
 }
 """Where `left - right` lies when a comparison holds."""
+_ANYWHERE = Region(-INF, INF)
 
 
 def within(b: Builder, value: Any, region: Region) -> Any:
@@ -89,6 +90,19 @@ def disjunction(b: Builder, conditions: Iterable[Any]) -> Any:
     return negation(conjunction(b, map(negation, conditions)))
 
 
+def deferred(b: Builder, index: Form, values: Sequence[Any]) -> Condition | None:
+    """`values[index]`, untested, if they are truth values and one equates continuous values.
+    A test would find that false, where an observation weighs by its density."""
+    if not any(needs_density(b, value) for value in values):
+        return None
+    # Where a count `c` is false, `c and p` is 0.
+    if not all(isinstance(v, TRUTHS) or (type(v) is int and v == 0) for v in values):
+        return None
+    result = Condition(b.path, b.site, index, _ANYWHERE)
+    result.arms = tuple(values)
+    return result
+
+
 def _interval(b: Builder, first: Condition, second: Condition) -> list[Condition]:
     """Two conditions as one, if they bound the same form from opposite sides."""
     if not (is_plain(first) and is_plain(second)):
@@ -110,7 +124,7 @@ def _interval(b: Builder, first: Condition, second: Condition) -> list[Condition
 def is_plain(condition: Condition) -> bool:
     """Whether a condition is `form in region`, and has not been tested."""
     origin = condition if condition.negated is None else condition.negated
-    return origin.indicator is None and not origin.parts
+    return origin.indicator is None and not origin.parts and not origin.arms
 
 
 def needs_density(b: Builder, condition: Any) -> bool:
@@ -118,6 +132,8 @@ def needs_density(b: Builder, condition: Any) -> bool:
     if type(condition) is not Condition:
         return False
     origin = condition if condition.negated is None else condition.negated
+    if origin.arms:
+        return origin.indicator is None
     if origin.parts:
         return any(needs_density(b, part) for part in origin.parts)
     return origin.region.low == origin.region.high and not b.graph.is_discrete(origin.form)
@@ -136,6 +152,9 @@ def indicator(b: Builder, condition: Any, dense: bool = False) -> Form:
 
 
 def _tested(b: Builder, condition: Condition, dense: bool) -> Form:
+    if condition.arms:
+        arms = [indicator(b, arm, dense) for arm in condition.arms]
+        return b.define(Select, Kind.INTEGER, (0.0, 1.0), (condition.form, *arms))
     if condition.parts:
         result = indicator(b, condition.parts[0], dense)
         for part in condition.parts[1:]:
@@ -177,4 +196,5 @@ def learn(b: Builder, condition: Condition, path: Path) -> None:
     """Record the bounds that a condition implies."""
     for part in condition.parts:
         learn(b, part, path)
-    b.learn(condition.form, condition.region, path)
+    if not (condition if condition.negated is None else condition.negated).arms:
+        b.learn(condition.form, condition.region, path)

@@ -163,10 +163,11 @@ def total(values: Sequence[Any]) -> Any:
 class Condition(Random):
     """A random truth value. It becomes a test only when needed, since an observation differs.
 
-    It is `form in region`; or all of `parts`; or the opposite of `negated`.
+    It is `form in region`; or all of `parts`; or the opposite of `negated`; or the one of `arms`
+    that `form` numbers.
     """
 
-    __slots__ = ("datum", "form", "indicator", "negated", "parts", "path", "region", "site")
+    __slots__ = ("arms", "datum", "form", "indicator", "negated", "parts", "path", "region", "site")
 
     def __init__(self, path: Path, site: Site, form: Form, region: Region) -> None:
         self.path = path
@@ -174,6 +175,7 @@ class Condition(Random):
         self.form = form
         self.region = region
         self.parts: tuple[Condition, ...] = ()
+        self.arms: tuple[Any, ...] = ()
         self.negated: Condition | None = None
         self.indicator: Form | None = None
         self.datum: tuple[float, float] | None = None
