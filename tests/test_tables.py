@@ -186,3 +186,52 @@ def test_reading_by_position_warns_where_pandas_would_match_labels(text):
 def test_one_draw_against_many_data_warns(condition):
     with pytest.warns(soga.SogaWarning, match="size"):
         mean_of(f"p = beta(2, 1)\nobserve({condition})\nreturn p")
+
+
+BY_LABEL = [
+    "observe(gauss(a[g], 1) == y)",
+    "observe(a[g] + gauss(0, 1, size=len(y)) == y)",
+    "observe(gauss(np.array([a[k] for k in g]), 1) == y)",
+    "for k, v in zip(g, y): observe(gauss(a[k], 1) == v)",
+    "for i in range(len(y)): observe(gauss(a[g[i]], 1) == y[i])",
+]
+
+
+def libraries():
+    polars, arrow = pytest.importorskip("polars"), pytest.importorskip("pyarrow")
+    return {"`.fillna`": pd.Series, "`.drop_nulls`": polars.Series, "`.drop_null`": arrow.array}
+
+
+@pytest.mark.parametrize("repeats", [1, 50])
+@pytest.mark.parametrize("observation", BY_LABEL)
+def test_a_row_without_an_outcome_needs_no_label(observation, repeats):
+    body = f"a = gauss(0, 1, labels=g)\n{observation}\nreturn a"
+    for make in libraries().values():
+        g, y = make(["u", None, "v", "u"] * repeats), make([1.0, None, 2.0, 3.0] * repeats)
+        with pytest.warns(soga.SogaWarning, match=f"{repeats} observed entr"):
+            found = mean_of(body, g=g, y=y)
+        assert found == exactly([4 * repeats / (2 * repeats + 1), 2 * repeats / (repeats + 1)])
+
+
+@pytest.mark.parametrize("rows", [3, 200])
+@pytest.mark.parametrize("observation", BY_LABEL)
+def test_a_missing_label_beside_an_outcome_names_its_row(observation, rows):
+    body = f"a = gauss(0, 1, labels=g)\n{observation}\nreturn a"
+    for remedy, make in libraries().items():
+        with pytest.raises(soga.ModelError, match="label in row 2 ") as caught:
+            mean_of(body, g=make([7, 8, None] + [7] * (rows - 3)), y=make([1.0] * rows))
+        assert remedy in caught.value.remedy
+        assert caught.value.site.line == 3
+
+
+@pytest.mark.parametrize("rows", ["a[g, 1]", "a[g][:, 1]", "np.array([a[k][1] for k in g])"])
+@pytest.mark.parametrize("repeats", [1, 20])
+def test_a_missing_label_leaves_a_whole_row_of_a_matrix_undefined(rows, repeats):
+    body = f"""
+        a = gauss(0, 1, labels=g)[:, None] * [3, 1]
+        observe(gauss({rows}, 1) == y)
+        return a['u', 1]
+    """
+    with pytest.warns(soga.SogaWarning, match="missing"):
+        found = mean_of(body, g=["u", None] * repeats, y=[2, None] * repeats)
+    assert found == exactly(2 * repeats / (repeats + 1))

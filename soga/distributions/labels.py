@@ -7,7 +7,7 @@ import functools
 import inspect
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,11 +19,40 @@ from soga.runtime import handler
 _SINGLE = frozenset([float, int])
 
 
+_REMEDIES = {
+    "pandas": ("dropna", "fillna"),
+    "polars": ("drop_nulls", "fill_null"),
+    "pyarrow": ("drop_null", "fill_null"),
+}
+"""Each library's methods that drop and fill missing entries."""
+
+
+class MissingLabels(NamedTuple):
+    """Where a column has no label."""
+
+    mask: Array
+    remedy: str
+
+    @staticmethod
+    def of(column: Any, values: list[Any]) -> MissingLabels:
+        methods = _REMEDIES.get(type(column).__module__.partition(".")[0])
+        own = 'Drop such rows, or give them a label of their own, such as "unknown".'
+        if methods is not None:
+            own = "Drop such rows with `.{}`, or give them a label of their own with `.{}`."
+            own = own.format(*methods)
+        mask = np.fromiter(map(is_missing, values), bool, len(values))
+        return MissingLabels(mask, f"A row is skipped only if its observed value is missing. {own}")
+
+    def error(self, row: int | None = None) -> ModelError:
+        row = int(self.mask.argmax()) if row is None else row
+        return ModelError(f"the label in row {row} (counting from 0) is missing", self.remedy)
+
+
 class Labels:
     """The names of the items along an array's first axis."""
 
-    def __init__(self, names: Iterable[Any]) -> None:
-        self.names = tuple(names)
+    def __init__(self, names: Iterable[Any], missing: MissingLabels | None = None) -> None:
+        self.names, self.missing = tuple(names), missing
         self.places = {name: place for place, name in enumerate(self.names)}
         self.are_numbers = any(isinstance(name, int | float) for name in self.names)
         """Whether a whole number is a label. Otherwise it is a position."""
@@ -46,16 +75,20 @@ class Labels:
                 "labels must be strings, numbers or other hashable values",
                 "Give one column. To group by two, give `list(zip(first, second))`.",
             ) from None
-        if any(map(is_missing, distinct)):
-            raise _missing_label(values)
+        missing = MissingLabels.of(column, values) if any(map(is_missing, distinct)) else None
         categories = _categories(column)
-        return Labels(map(_plain, distinct if categories is None else categories))
+        names = [n for n in (distinct if categories is None else categories) if not is_missing(n)]
+        if missing is not None and not names:
+            raise missing.error()
+        return Labels(map(_plain, names), missing)
 
     def located(self, index: Any) -> Any:
         """An index, with the labels in its first part replaced by positions."""
+        if self.is_gap(index):
+            raise self.gap_error()
         if type(index) is tuple and index and not self._has(index):
-            return (self.located(index[0]), *index[1:])
-        if (index is None and None not in self.places) or index is ... or type(index) is slice:
+            return (None if index[0] is None else self.located(index[0]), *index[1:])
+        if index is ... or type(index) is slice:
             return index
         if isinstance(index, tuple) or not _is_column(index):
             return self._place(_plain(index))
@@ -69,9 +102,47 @@ class Labels:
             return np.array([self.located(value) for value in values])
         distinct = dict.fromkeys(values)
         if any(map(is_missing, distinct)):
-            raise _missing_label(values)
+            raise MissingLabels.of(index, values).error()
         places = {value: self._place(_plain(value)) for value in distinct}
         return np.fromiter(map(places.__getitem__, values), np.intp, len(values))
+
+    def is_gap(self, index: Any) -> bool:
+        """Whether an index is one missing label. `None` is a new axis only beside a slice."""
+        if type(index) is not tuple:
+            return is_missing(index)
+        whole_numbers = all(isinstance(part, int | np.integer) for part in index[1:])
+        return bool(index) and whole_numbers and is_missing(index[0]) and not self._has(index)
+
+    def gap_error(self) -> ModelError:
+        """For one missing label. Its row is not known, but is among those that had none."""
+        if self.missing is None:
+            return ModelError(
+                "the label that is looked up is missing",
+                MissingLabels.of(None, []).remedy + " For a new axis, write `a[None, :]`.",
+            )
+        rows = np.flatnonzero(self.missing.mask).tolist()
+        if len(rows) == 1:
+            return self.missing.error()
+        shown = ", ".join(map(str, rows[:6])) + ", ..." * (len(rows) > 6)
+        return ModelError(
+            f"the label in one of the rows {shown} (counting from 0) is missing, but is needed",
+            self.missing.remedy,
+        )
+
+    def filled(self, index: Any) -> tuple[Any, MissingLabels] | None:
+        """For an index that starts with a column with gaps: it with any label in them, and them."""
+        column = index[0] if type(index) is tuple and index and not self._has(index) else index
+        if isinstance(column, tuple) or not _is_column(column) or getattr(column, "ndim", 1) > 1:
+            return None
+        values = _as_list(column)
+        missing = MissingLabels.of(column, values)
+        if not missing.mask.any() or not self.names:
+            return None
+        whole = [self.names[0] if gap else v for v, gap in zip(values, missing.mask, strict=True)]
+        if column is index:
+            return whole, missing
+        is_rowwise = all(np.ndim(part) < 2 for part in index[1:])
+        return ((whole, *index[1:]), missing) if is_rowwise else None
 
     def _has(self, label: Any) -> bool:
         with suppress(TypeError):
@@ -128,14 +199,6 @@ def _different(first: Labels, second: Labels) -> ModelError:
 
 def labels_of(value: Any) -> Labels | None:
     return value.labels if hasattr(type(value), "relabelled") else None
-
-
-def _missing_label(values: list[Any]) -> ModelError:
-    row = next(row for row, value in enumerate(values) if is_missing(value))
-    return ModelError(
-        f"the label in row {row} (counting from 0) is missing",
-        'Drop those rows, or give them a label of their own, as with `.fillna("unknown")`.',
-    )
 
 
 def _is_column(value: Any) -> bool:

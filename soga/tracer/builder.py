@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from soga.distributions.labels import MissingLabels
 from soga.errors import ModelError, Site, SogaError, over_limit
 from soga.graph.forms import INF, ROUNDING, UNBOUNDED, ZERO, Bounds, Form, Region
 from soga.graph.nodes import NO_OUTPUT, Assign, Graph, Kind, Node, Require, kind_of
@@ -61,6 +62,8 @@ class Builder:
         self.order = 0
         self.path = self.root = Path(None, None)
         self.definitions: dict[int, Node] = {}
+        self.missing_labels: dict[int, MissingLabels] = {}
+        """The gaps in columns that were looked up, so that a row's error can give its cause."""
         self._has_facts = False
         self._max_variables = 3 * options.max_nodes
 

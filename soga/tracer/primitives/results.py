@@ -54,6 +54,8 @@ def result(tracer: Tracer, name: str, value: Any) -> Result:
     flat = items.ravel().tolist()
     labels: list[Any] | None = None
     if not all(issubclass(kind, NUMERIC) for kind in set(map(type, flat))):
+        if gaps := [item for item in flat if isinstance(item, Gap)]:
+            raise gaps[0].error
         labels = []
         flat = [_coded(tracer, name, item, labels) for item in flat]
     forms = [item if type(item) is Scalar else conditions.as_form(b, item) for item in flat]
@@ -76,8 +78,6 @@ def result(tracer: Tracer, name: str, value: Any) -> Result:
 
 def _coded(tracer: Tracer, name: str, item: Any, labels: list[Any]) -> Any:
     """The place of an item among `labels`, which grow as needed."""
-    if isinstance(item, Gap):
-        raise item.error
     values = item.values if type(item) is Choice else [item]
     if has_random(values) or any(
         is_array(v) or getattr(v, "__hash__", None) is None for v in values

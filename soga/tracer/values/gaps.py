@@ -43,6 +43,9 @@ def passed_on(compares: bool, values: tuple[Any, ...]) -> Any:
 def missing_predictor(rows: Array | list[int], shape: tuple[int, ...]) -> ModelError:
     """The error for data that are not finite in some rows of a flattened array."""
     place = tuple(map(int, np.unravel_index(rows[0], shape)))
+    for missing in active().builder.missing_labels.values():
+        if missing.mask.shape == shape[:1] and missing.mask[place[0]]:
+            return missing.error(place[0])
     more = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
     return ModelError(
         "a random value is combined with data that are missing, or not a finite number, in row "

@@ -17,6 +17,7 @@ from soga.tracer.python import control
 from soga.tracer.python.heap import is_record
 from soga.tracer.values import affine, broadcasting, choices, conditions, dtypes
 from soga.tracer.values.arrays import RandomArray, each, is_array, objects, ragged, wrapped
+from soga.tracer.values.gaps import undefined
 from soga.tracer.values.methods import BY_POSITION, Selection, axes_of, check_alignment
 from soga.tracer.values.operations import length, loaded, presence, sequence
 from soga.tracer.values.symbolic import NUMERIC, TRUTHS, Choice, Random, Scalar, active, has_random
@@ -60,7 +61,10 @@ def item(tracer: Tracer, container: Any, index: Any) -> Any:
         return _ragged_item(tracer, container, index)
     if type(container) is not Choice and not _is_random_index(index):
         if type(container) is RandomArray:
-            return _part(tracer, container, index)
+            try:
+                return _part(tracer, container, index)
+            except ModelError as error:
+                return _around_gaps(tracer, container, index, error)
         if hasattr(container, "default_factory") and index not in container:
             tracer.change(container)
         if is_record(container):
@@ -141,6 +145,29 @@ def _part(tracer: Tracer, array: RandomArray, index: Any) -> Any:
                 rows = place if type(place) is slice else np.asarray(place)
                 part.axes = (array.axes[0][rows], *array.axes[1:])
     return part
+
+
+def _around_gaps(tracer: Tracer, array: RandomArray, index: Any, error: ModelError) -> Any:
+    """A look-up by labels of which some are missing. It is undefined in those rows, and that is
+    an error only if their observed values are not missing. Raises `error` for any other fault."""
+    known = tracer.builder.missing_labels
+    if array.labels is not None and array.labels.is_gap(index):
+        if array.labels.missing is not None:
+            known[id(array.labels.missing)] = array.labels.missing
+        shape = array.shape[len(index) if type(index) is tuple else 1 :]
+        items = np.empty(shape, object)
+        items.fill(undefined(error))
+        return RandomArray(items) if shape else items[()]
+    if array.labels is None or (found := array.labels.filled(index)) is None:
+        raise error
+    whole, missing = found
+    part, known[id(missing)] = _part(tracer, array, whole), missing
+    if affine.is_large(tracer, part.shape):
+        return part * np.where(missing.mask, np.nan, 1.0).reshape(-1, *[1] * (part.ndim - 1))
+    items = part.items.copy()
+    for row in np.flatnonzero(missing.mask).tolist():
+        items[row : row + 1].fill(undefined(missing.error(row)))
+    return RandomArray(items)
 
 
 def _items_at(tracer: Tracer, container: Any, index: tuple[Any, ...]) -> Any:
