@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -144,30 +145,12 @@ class Network:
         return np.array([at(own.values, own.axes, outer) for own in wanted]).reshape(-1, len(outer))
 
 
-class NetworkPart(Part):
-    """A network with no outer unknowns, which is exact."""
+class Outcomes(Part):
+    """Discrete variables, of which any few have a joint table."""
 
-    def __init__(self, network: Network) -> None:
-        self.network, self.variables = network, network.variables.keys() | set()
-
-    @property
-    def size(self) -> int:
-        return max(self.network.sizes, default=1)
-
+    @abstractmethod
     def _outcomes(self, forms: Sequence[Form]) -> tuple[Array, Array]:
         """The probability of each joint outcome, and the value of each form in it."""
-        known = self.network.variables
-        axes = tuple(
-            sorted({a for f in forms for v in f.terms if v in known for a in known[v].axes})
-        )
-        shape = (1, *[self.network.sizes[axis] for axis in axes])
-        check_cells(math.prod(shape) * len(forms), "the joint table of these results")
-        weights, values = np.broadcast_to(self.network.joint(axes), shape), []
-        for form in forms:
-            terms = [(known[v], c) for v, c in form.terms.items() if v in known]
-            own = sum([c * _aligned(v.values, v.axes, axes) for v, c in terms], np.zeros(shape))
-            values.append(own[weights > 0])
-        return weights[weights > 0] / weights.sum(), np.array(values)
 
     def moments(self, forms: Sequence[Form]) -> tuple[Array, Array]:
         means, variances = np.hstack([pooled(*self._outcomes([form])) for form in forms])
@@ -190,6 +173,31 @@ class NetworkPart(Part):
         weights, values = self._outcomes(forms)
         points, codes = np.unique(values.T, axis=0, return_inverse=True)
         return np.log(np.bincount(codes.ravel(), weights)), points, np.zeros((*points.shape, 0))
+
+
+class NetworkPart(Outcomes):
+    """A network with no outer unknowns, which is exact."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, self.variables = network, network.variables.keys() | set()
+
+    @property
+    def size(self) -> int:
+        return max(self.network.sizes, default=1)
+
+    def _outcomes(self, forms: Sequence[Form]) -> tuple[Array, Array]:
+        known = self.network.variables
+        axes = tuple(
+            sorted({a for f in forms for v in f.terms if v in known for a in known[v].axes})
+        )
+        shape = (1, *[self.network.sizes[axis] for axis in axes])
+        check_cells(math.prod(shape) * len(forms), "the joint table of these results")
+        weights, values = np.broadcast_to(self.network.joint(axes), shape), []
+        for form in forms:
+            terms = [(known[v], c) for v, c in form.terms.items() if v in known]
+            own = sum([c * _aligned(v.values, v.axes, axes) for v, c in terms], np.zeros(shape))
+            values.append(own[weights > 0])
+        return weights[weights > 0] / weights.sum(), np.array(values)
 
     def sample(self, variables: Sequence[int], n: int, generator: np.random.Generator) -> Array:
         if not n:

@@ -25,6 +25,8 @@ class Part(ABC):
     variables: Collection[int]
     is_exact_mixture = True
     """Whether `mixture` is the distribution itself, and not a summary of it."""
+    is_exact_prior = True
+    """Whether a model that takes an exact posterior of this kind as its prior can be exact."""
 
     @property
     def size(self) -> int:
@@ -56,6 +58,10 @@ class Part(ABC):
     def as_prior(self, variables: Sequence[int]) -> tuple[tuple[Array, Array, Array], list[Any]]:
         """A mixture, and for each variable a function of its column that gives it, or `None`."""
         return self.mixture([Form({v: 1.0}) for v in variables]), [None] * len(variables)
+
+    def as_shares(self, variables: Sequence[int]) -> tuple[Array, Array] | None:
+        """`(alpha, matrix)`, if the variables are `matrix @ dirichlet(alpha)`."""
+        return None
 
     def points(self, variable: int) -> tuple[Array, bool]:
         """The point masses of a variable, and whether it has a density besides."""

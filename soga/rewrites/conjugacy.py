@@ -11,12 +11,14 @@ from soga.distributions import families
 from soga.graph.dataflow import changed, definitions, guard_key
 from soga.graph.forms import Argument, Call, Expression, affine
 from soga.graph.nodes import NO_OUTPUT, Draw, Graph, Node, Weigh
+from soga.graph.sticks import fractions_of
 
 
 def updated(graph: Graph) -> Graph:
     defined = definitions(graph.nodes)
     replaced: dict[Node, list[Node]] = {}
-    for node in graph.nodes:
+    nodes = [new for node in graph.nodes for new in _by_fractions(node, defined)]
+    for node in nodes:
         if type(node) is not Weigh or len(node.forms) != 1 or len(node.forms[0].terms) != 1:
             continue
         source = defined.get(next(iter(node.forms[0].terms)))
@@ -28,7 +30,32 @@ def updated(graph: Graph) -> Graph:
         *earlier, prior = replaced.get(source, [source])
         if not np.any(node.forms[0].const) and (found := _beta(node, prior) or _gamma(node, prior)):
             replaced[source], replaced[node] = earlier + found, []
-    return graph.with_nodes([new for node in graph.nodes for new in replaced.get(node, [node])])
+    return graph.with_nodes([new for node in nodes for new in replaced.get(node, [node])])
+
+
+def _by_fractions(node: Node, defined: dict[int, Node]) -> list[Node]:
+    """Outcomes whose probabilities are a broken stick, as successes and failures at each break."""
+    if type(node) is not Weigh or node.family.name != "categorical":
+        return [node]
+    outcomes, _, *chances = node.parameters
+    if isinstance(outcomes, Argument | Call) or node.family is not families.categorical_of(
+        len(chances)
+    ):
+        return [node]
+    shares = [node.forms[chance.position] for chance in chances if isinstance(chance, Argument)]
+    fractions = fractions_of(defined, shares) if len(shares) == len(chances) else None
+    if fractions is None or not _are_counts(outcomes, len(fractions) - outcomes):
+        return [node]
+    seen = np.broadcast_to(outcomes, node.counts.shape).astype(np.intp)
+    hits = np.bincount(seen, node.counts, len(shares))
+    misses = np.cumsum(hits[:0:-1])[::-1]
+    nodes: list[Node] = []
+    for fraction, counts in zip(fractions, np.column_stack([misses, hits[:-1]]), strict=True):
+        if len(values := np.flatnonzero(counts)):
+            parameters = values + 0.0, 1.0, Argument(0, (0.0, 1.0))
+            labels = families.BERNOULLI, parameters, counts[values]
+            nodes.append(Weigh(node.site, node.guard, NO_OUTPUT, (fraction,), *labels))
+    return nodes
 
 
 def _plus(expression: Expression, amount: float) -> Expression:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from soga.distributions.families import GAUSS, LOG_WEIGHT, LOGNORMAL, Continuous, tabulated
+from soga.distributions.families import BETA, GAUSS, LOG_WEIGHT, LOGNORMAL, Continuous, tabulated
 from soga.graph.forms import Argument, Array, Call, Form, Table, affine, leaves
 from soga.graph.nodes import (
     NO_OUTPUT,
@@ -21,6 +21,7 @@ from soga.graph.nodes import (
     Product,
     Weigh,
 )
+from soga.graph.sticks import complement
 
 
 def lognormals_as_exponentials(graph: Graph) -> Graph:
@@ -96,7 +97,33 @@ def earlier_posteriors_as_draws(graph: Graph) -> Graph:
     return graph.with_nodes(nodes)
 
 
+def _broken_stick(graph: Graph, node: Given, alpha: Array, matrix: Array) -> list[Node]:
+    """Sums of the shares of a Dirichlet vector, from beta fractions."""
+    nodes: list[Node] = []
+
+    def defined(kind: Any, forms: tuple[Form, ...], *labels: Any) -> Form:
+        out = graph.variable(Kind.DENSITY, (0.0, 1.0))
+        nodes.append(kind(node.site, None, out, forms, *labels))
+        return Form({out: 1.0})
+
+    shares, rest = [], Form({}, 1.0)
+    for own, later in zip(alpha.tolist(), np.cumsum(alpha[:0:-1])[::-1].tolist(), strict=False):
+        fraction = defined(Draw, (), BETA, (1.0, own, later))
+        share, rest = (
+            defined(Product, (rest, part)) if rest.terms else part
+            for part in (fraction, complement(fraction))
+        )
+        shares.append(share)
+    values = dict(enumerate([*shares, rest]))
+    for out, row in zip(node.outs, matrix.tolist(), strict=True):
+        form = Form({place: c for place, c in enumerate(row) if c}).substituted(values)
+        nodes.append(Assign(node.site, None, out, (form,)))
+    return nodes
+
+
 def _drawn(graph: Graph, node: Given) -> list[Node]:
+    if (shares := node.mixture.as_shares(node.sources)) is not None:
+        return _broken_stick(graph, node, *shares)
     (log_weights, means, factors), curves = node.mixture.as_prior(node.sources)
     nodes, site, choice = (
         list[Node](),

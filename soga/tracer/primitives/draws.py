@@ -264,7 +264,6 @@ def _truncated_one(
 
 def categorical(tracer: Tracer, name: str, probabilities: Any, size: Any) -> Any:
     """An index into `probabilities`. Rows that a discrete value chooses become one table."""
-    b = tracer.builder
     probabilities = tracer.resolved(probabilities)
     if type(probabilities) is Choice and not has_random(probabilities.values):
         try:
@@ -284,9 +283,7 @@ def categorical(tracer: Tracer, name: str, probabilities: Any, size: Any) -> Any
         raise ModelError(f"{name} must be a sequence", "Give one probability per outcome.")
     sticks.require_sum_of_one(tracer, name, items)
     shapes = [wrapped(items[..., i].copy()) for i in range(items.shape[-1])]
-    drawn = draw(tracer, families.categorical_of(len(shapes)), (0.0, 1.0, *shapes), size, None)
-    fractions = sticks.fractions_of(b, shapes) if type(drawn) is RandomArray else None
-    return drawn if fractions is None else sticks.categorical(tracer, fractions, drawn)
+    return draw(tracer, families.categorical_of(len(shapes)), (0.0, 1.0, *shapes), size, None)
 
 
 _COMPOUNDS: dict[str, Callable[..., Any]] = {

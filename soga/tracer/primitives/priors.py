@@ -99,7 +99,8 @@ class Priors:
                 else:
                     kind = Kind.DISCRETE if (points % 1).any() else Kind.INTEGER
                     outs.append(b.variable(kind, (float(points.min()), float(points.max()))))
-            b.emit(Given(b.site, None, NO_OUTPUT, (), tuple(outs), part, sources, *inferred[1:]))
+            quality = inferred.exact and part.is_exact_prior, inferred.error
+            b.emit(Given(b.site, None, NO_OUTPUT, (), tuple(outs), part, sources, *quality))
             forms = {old: Form({new: 1.0}) for old, new in zip(sources, outs, strict=True)}
             self._variables[id(part)] = (part, forms)
         return self._variables[id(part)][1][variable]

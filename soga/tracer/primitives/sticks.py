@@ -1,7 +1,7 @@
 """Draws that break a whole into parts: shares, counts, and the rows of a correlation matrix.
 
-A Dirichlet vector is made of beta fractions. Counts with those probabilities are observed as a
-binomial for each fraction, which conjugacy then solves one at a time.
+A Dirichlet vector is made of beta fractions. Counts with those probabilities are observed as one
+categorical likelihood, which conjugacy then solves fraction by fraction.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from soga.distributions.parameters import SUM_TOLERANCE, sum_error
 from soga.errors import ModelError
 from soga.graph.forms import Argument, Array, Form, Region
 from soga.graph.nodes import Apply, Product, Weigh
+from soga.graph.sticks import fractions_of
 from soga.tracer.builder import Builder
 from soga.tracer.primitives.joints import Joint, filling, whole_rows
 from soga.tracer.primitives.weights import factor
@@ -54,35 +55,9 @@ def require_sum_of_one(tracer: Tracer, name: str, items: Array) -> None:
             b.require(whole, _NEAR_ONE, partial(sum_error, name))
 
 
-def fractions_of(b: Builder, shares: list[Any]) -> list[Form] | None:
-    """The fraction of the rest that each share but the last takes, if they were made so."""
-
-    def factors(form: Any) -> tuple[Form, ...]:
-        node = b.definitions.get(form.variable) if isinstance(form, Form) else None  # type: ignore[arg-type]
-        return node.forms if type(node) is Product else (Form({}), Form({}))
-
-    def complement(form: Form) -> Any:
-        return form.scaled(-1.0, 1.0).key()
-
-    if b.literal or len(shares) < 2 or not all(type(share) is Scalar for share in shares):
-        return None
-    rest, fractions = shares[-1], []
-    for share in shares[-2:0:-1]:
-        (whole, fraction), (same, left) = factors(share), factors(rest)
-        if not whole.terms or whole.key() != same.key() or left.key() != complement(fraction):
-            return None
-        rest = whole
-        fractions.append(fraction)
-    return [shares[0], *fractions[::-1]] if rest.key() == complement(shares[0]) else None
-
-
-def _weigh_fractions(b: Builder, fractions: list[Form], counts: Array) -> None:
-    """Weigh by the multinomial probability of each row of counts."""
-    trials = np.cumsum(counts[:, ::-1], axis=1)[:, ::-1]
-    for fraction, hits, left in zip(fractions, counts.T, trials.T, strict=False):
-        if left.any():
-            parameters = hits, 1.0, left, Argument(0, (0.0, 1.0))
-            b.add(Weigh, (fraction,), families.BINOMIAL, parameters, np.ones(len(hits)))
+def _fractions(b: Builder, shares: list[Any]) -> list[Form] | None:
+    are_forms = not b.literal and all(type(share) is Scalar for share in shares)
+    return fractions_of(b.definitions, shares) if are_forms else None
 
 
 def _are_counts(data: Array) -> bool:
@@ -134,7 +109,7 @@ def multinomial(tracer: Tracer, shape: Shape, n: Any, probs: Any) -> Any:
         require_sum_of_one(tracer, "probs", objects(probs))
 
     def draw() -> Any:
-        fractions = fractions_of(b, list(probs)) if probs.ndim == 1 else None
+        fractions = _fractions(b, list(probs)) if probs.ndim == 1 else None
         if fractions is None:
             return vectors.MULTINOMIAL.compose(tracer, shape, n, probs)
         return vectors.counts_by_fractions(tracer, shape, n, [*map(scalar, fractions)])
@@ -160,8 +135,6 @@ def multinomial(tracer: Tracer, shape: Shape, n: Any, probs: Any) -> Any:
 
 def _weigh_counts(tracer: Tracer, probs: Any, counts: Array) -> None:
     """Weigh by the multinomial probability of rows of counts, for one vector of probabilities."""
-    if (fractions := fractions_of(tracer.builder, list(probs))) is not None:
-        return _weigh_fractions(tracer.builder, fractions, counts)
     ways = special.gammaln(counts.sum(axis=1) + 1).sum() - special.gammaln(counts + 1).sum()
     factor(tracer, ways)
     totals, b = counts.sum(axis=0), tracer.builder
@@ -174,21 +147,6 @@ def _weigh_counts(tracer: Tracer, probs: Any, counts: Array) -> None:
         family = families.categorical_of(len(forms))
         b.add(Weigh, forms, family, (seen + 0.0, 1.0, *shapes), totals[seen])
     return None
-
-
-def categorical(tracer: Tracer, fractions: list[Form], drawn: RandomArray) -> Any:
-    """An array of categorical draws, whose probabilities are made of these fractions."""
-
-    def weigh(data: Array) -> Filler:
-        seen = data[~np.isnan(data)]
-        if not _are_counts(seen) or (seen > len(fractions)).any():
-            return None
-        counts = np.bincount(seen.astype(int), minlength=len(fractions) + 1) + 0.0
-        _weigh_fractions(tracer.builder, fractions, counts[None])
-        factor(tracer, special.gammaln(counts + 1).sum() - special.gammaln(len(seen) + 1))
-        return filling(data, lambda: drawn.items)
-
-    return RandomArray(Joint(drawn.shape, lambda: drawn.items, weigh))
 
 
 def lkj(tracer: Tracer, shape: Shape, dimension: int, eta: Any) -> Any:
