@@ -69,6 +69,24 @@ def test_any_evidence_about_a_total_reaches_its_terms(observation, likelihood):
     assert post.log_evidence == close(np.log(weights.sum()))
 
 
+def test_evidence_about_one_term_reaches_the_others():
+    body = "x = poisson(r)\nobserve(x.sum() == 7000)\nobserve(x[0] > 55)\nreturn x"
+    post, first = program(body, r=RATES).posterior(), np.arange(56, 200)
+    weights = stats.binom.pmf(first, 7000, SHARES[0])
+    mean = weights @ first / weights.sum()
+    assert post["x"].mean() == close([mean, *(7000 - mean) * RATES[1:] / RATES[1:].sum()])
+    assert post.log_evidence == close(stats.poisson.logpmf(7000, 6875) + np.log(weights.sum()))
+
+
+def test_a_test_of_a_total_is_returned_beside_its_terms():
+    body = "x = poisson(r)\nlarge = x.sum() > 6900\nreturn x, large"
+    post, true = program(body, r=RATES).posterior(), stats.poisson(6875)
+    assert post["large"].mean() == close(true.sf(6900))
+    assert post.cov()[0, -1] == close(RATES[0] * true.pmf(6900))
+    draws = post.sample(200, seed=0)
+    assert ((draws["x"].sum(axis=1) > 6900) == draws["large"]).all()
+
+
 def test_binomials_of_one_chance_are_hypergeometric_given_their_sum():
     trials = np.arange(100, 400, 10)
     body = "x = binomial(n, 0.3)\nobserve(x.sum() == 2300)\nreturn x"

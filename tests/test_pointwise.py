@@ -164,3 +164,13 @@ assert posts[1].to_arviz(observations=True).observed_data["y"].item() == 4
 """)
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("repeats", [1, 20])
+def test_categorical_draws_from_a_dirichlet_are_exported(repeats):
+    y = np.tile([0, 2, 2], repeats)
+    found = exported(
+        "p = dirichlet([1, 2, 3])\nobserve(categorical(p, size=len(y)) == y)\nreturn p", y=y
+    )
+    logs = np.log(found.posterior["p"].values[..., y])
+    assert found.log_likelihood["y"].values == pytest.approx(logs)

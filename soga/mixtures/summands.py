@@ -35,6 +35,11 @@ class Count(NamedTuple):
         result[max(-start, 0) :][: len(own)] = own
         return result
 
+    def times(self, step: int) -> Count:
+        weights = np.zeros((len(self.weights) - 1) * abs(step) + 1)
+        weights[::step] = self.weights
+        return Count(int(min(self.values[[0, -1]] * step)), weights)
+
     def plus(self, other: Count, floor: float) -> Count:
         # An FFT would lose the tails to rounding, and evidence may lie there.
         weights = np.convolve(self.weights, other.weights)
@@ -65,14 +70,16 @@ class Summands(Outcomes):
         likelihood: Count,
         others: list[Count],
         variables: dict[int, Form],
+        functions: dict[int, Array],
         floor: float,
     ) -> None:
         """`levels` are the `pairwise_sums` of the terms, whose total has this `likelihood`.
         Each variable is a form over the numbers of the terms, which `others` continue: those
-        are counts outside the total."""
+        are counts outside the total. Other variables are `functions` of the total, as tables."""
         self.levels, self.likelihood, self.floor = levels, likelihood, floor
         self.terms, self.inside = levels[0] + others, len(levels[0])
-        self.variables: dict[int, Form] = variables
+        self.forms, self.variables = variables, variables.keys() | functions.keys()
+        self.functions = {v: Count(likelihood.first, table) for v, table in functions.items()}
         self._messages = [likelihood]
         """The likelihood of each term, with the rest summed out."""
         for level in levels[-2::-1]:
@@ -113,7 +120,10 @@ class Summands(Outcomes):
         return weights * message.weights[places], values
 
     def _outcomes(self, forms: Sequence[Form]) -> tuple[Array, Array]:
-        own = [_over_terms(form, self.variables) for form in forms]
+        own = [_over_terms(form, self.forms) for form in forms]
+        functions = self.functions.keys() & {v for form in forms for v in form.terms}
+        if functions:  # The total is read as one more form.
+            own.append(Form(dict.fromkeys(range(self.inside), 1.0)))
         # Terms that enter alike, in the total and in every form, are read through their sum.
         groups: dict[tuple[float, ...], list[int]] = {}
         for term in sorted({term for form in own for term in form.terms}):
@@ -126,14 +136,22 @@ class Summands(Outcomes):
         check_cells(int(kept.sum()) * len(forms), "the joint table of these results")
         values = np.array([np.broadcast_to(each, kept.shape)[kept] for each in sums])
         values = np.array(list(groups), float).T[1:] @ values + [[form.const] for form in own]
-        return weights[kept] / weights[kept].sum(), snapped(values)
+        for variable in functions:
+            factors = [[form.terms.get(variable, 0.0)] for form in forms]
+            values[:-1] += self._function(variable, values[-1]) * factors
+        return weights[kept] / weights[kept].sum(), snapped(values[: len(forms)])
+
+    def _function(self, variable: int, totals: Array) -> Array:
+        first, table = self.functions[variable]
+        return np.asarray(table[(totals - first).astype(np.intp)])
 
     def sample(self, variables: Sequence[int], n: int, generator: np.random.Generator) -> Array:
         def drawn(own: Count) -> Array:
             return generator.choice(own.values, n, p=own.weights / own.weights.sum())
 
         total = self.levels[-1][0]
-        sums = [drawn(Count(total.first, total.weights * self.likelihood.weights))]
+        totals = drawn(Count(total.first, total.weights * self.likelihood.weights))
+        sums = [totals]
         for level in self.levels[-2::-1]:
             above, sums = sums, []
             for whole, left, right in zip(above, level[::2], level[1::2], strict=False):
@@ -141,10 +159,15 @@ class Summands(Outcomes):
                 sums.append(whole - sums[-1])
             sums += above[len(level) // 2 :]
         sums += map(drawn, self.terms[self.inside :])
-        forms = [self.variables[variable] for variable in variables]
-        start = np.zeros(n)
-        values = [sum([c * sums[t] for t, c in f.terms.items()], start + f.const) for f in forms]
-        return snapped(np.array(values).T)
+
+        def value(variable: int) -> Array:
+            if (form := self.forms.get(variable)) is None:
+                return self._function(variable, totals)
+            return snapped(
+                sum([c * sums[t] for t, c in form.terms.items()], np.full(n, form.const))
+            )
+
+        return np.array([value(variable) for variable in variables]).T
 
 
 def _over_terms(form: Form, variables: dict[int, Form]) -> Form:

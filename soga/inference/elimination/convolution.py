@@ -1,17 +1,17 @@
-"""Independent counts with fixed parameters, of which only one total is observed.
+"""Independent counts with fixed parameters, that meet only in one total.
 
 Tables would hold every pair of a partial sum and a term. Convolutions hold neither.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from soga.distributions.families import LOG_WEIGHT, Discrete
 from soga.graph.forms import ROUNDING, Array, Form, accumulate, evaluate
-from soga.graph.nodes import Assign, Draw, Graph, Observe, Weigh
+from soga.graph.nodes import Assign, Draw, Graph, Observe, Test, Weigh
 from soga.inference.program import kernels
 from soga.inference.solution import Solution
 from soga.mixtures.summands import Count, Summands, pairwise_sums
@@ -31,63 +31,116 @@ _MAX_STEP = 1000
 """A larger multiple of a count would leave its weights nearly all zeros."""
 
 
+class _Problem(NamedTuple):
+    draws: dict[int, Any]
+    """Those of the total come first."""
+    steps: dict[int, int]
+    """The coefficient of each draw in the total."""
+    evidence: dict[int | None, list[Any]]
+    """The observations of each draw alone and, under `None`, those of the total."""
+    lines: dict[int, tuple[Any, Any]]
+    """By a form's identity: its slope in the draw or total that it reads, and its intercept."""
+    variables: dict[int, Form]
+    """Results, as forms over the places of the draws, each taken times its step."""
+    tests: list[Test]
+    """Results that are tests of the total."""
+
+
 def solve(graph: Graph) -> Solution | None:
     """The posterior of such a graph, if it is one, and is too large for tables."""
-    nodes: dict[type, list[Any]] = {Draw: [], Assign: [], Observe: [], Weigh: []}
+    if (problem := _problem(graph)) is None:
+        return None
+    with np.errstate(all="ignore"):
+        found = _solved(problem, _DEPTHS[0]) or _solved(problem, _DEPTHS[1])
+    if found is None:
+        return None
+    endless = dict.fromkeys(draw.site for draw in problem.draws.values() if draw.family.endless)
+    notes = [Note(site, Reason.TAIL) for site in endless]
+    return Solution(dict.fromkeys(graph.returned(), found[0]), found[1], "convolution", notes)
+
+
+def _problem(graph: Graph) -> _Problem | None:
+    nodes: dict[type, list[Any]] = {Draw: [], Assign: [], Test: [], Observe: [], Weigh: []}
     for node in graph.nodes:
         if type(node) not in nodes or node.guard is not None:
             return None
         nodes[type(node)].append(node)
-    draws, evidence = {draw.out: draw for draw in nodes[Draw]}, nodes[Observe] + nodes[Weigh]
+    draws, observations = {draw.out: draw for draw in nodes[Draw]}, nodes[Observe] + nodes[Weigh]
     if len(draws) < 2 or not all(map(_is_fixed_count, draws.values())):
         return None
     widths = np.array([np.ptp(_span(draw, _DEPTHS[0] / 2)) + 1 for draw in draws.values()])
-    if widths @ np.cumsum(widths) < _FEW_CELLS:
+    if widths @ np.cumsum(widths) < _FEW_CELLS or not all(map(_is_plain, observations)):
         return None
-    read = [form for node in evidence for form in node.forms if form.terms]
-    returned = sorted(graph.returned())
-    forms = _written_out([*read, *[Form({v: 1.0}) for v in returned]], nodes[Assign], len(draws))
-    if forms is None or any(v not in draws for form in forms for v in form.terms):
+    read = [
+        (node, form) for node in observations + nodes[Test] for form in node.forms if form.terms
+    ]
+    returned = sorted(graph.returned() - {test.out for test in nodes[Test]})
+    wanted = [*[form for _, form in read], *[Form({v: 1.0}) for v in returned]]
+    forms = _written_out(wanted, nodes[Assign], len(draws))
+    if not forms or any(v not in draws for form in forms for v in form.terms):
         return None
-    observed, results = forms[: len(read)], forms[len(read) :]
-    steps = _steps(max(observed or results, key=lambda form: len(form.terms)))
-    factors = [_multiple(form, steps) for form in observed]
-    if not steps or any(factor is None for factor in factors):
+    sums = [form for form in forms[: len(read)] if len(form.terms) > 1]
+    if not (steps := _steps(max(sums or forms, key=lambda form: len(form.terms)))):
         return None
-    order = [*steps, *[v for v in draws if v not in steps]]
-    numbers = {v: Form({place: 1 / steps.get(v, 1)}) for place, v in enumerate(order)}
-    variables = {v: form.substituted(numbers) for v, form in zip(returned, results, strict=True)}
+    lines, subjects = {}, dict[Any, int | None]()
+    for (node, form), own in zip(read, forms, strict=False):
+        subject = next(iter(own.terms)) if len(own.terms) == 1 and type(node) is not Test else None
+        slope = _multiple(own, steps if subject is None else {subject: 1})
+        if slope is None or subjects.setdefault(node, subject) != subject:
+            return None
+        lines[id(form)] = slope, own.const
+    evidence: dict[int | None, list[Any]] = {}
+    for node in observations:
+        evidence.setdefault(subjects.get(node), []).append(node)
+    draws = {v: draws[v] for v in steps} | draws
+    places = {v: Form({place: 1 / steps.get(v, 1)}) for place, v in enumerate(draws)}
+    variables = {
+        v: f.substituted(places) for v, f in zip(returned, forms[len(read) :], strict=True)
+    }
     if not all(_is_quick(form, len(steps)) for form in variables.values()):
         return None
-    lines = {id(f): (c, own.const) for f, c, own in zip(read, factors, observed, strict=True)}
-    for depth in _DEPTHS:
-        floor = np.exp(-depth)
-        spans = np.array([_span(draws[v], depth) for v in order])
-        if np.ptp(spans, axis=1) @ np.abs([steps.get(v, 1) for v in order]) > _MAX_CELLS:
-            return None
-        terms = [_count(draws[v], depth, steps.get(v, 1)) for v in order]
-        if np.linalg.norm([len(term.weights) for term in terms]) > _MAX_WIDTH:
-            return None
-        levels = pairwise_sums(terms[: len(steps)], floor)
-        total = levels[-1][0]
-        with np.errstate(all="ignore"):
-            each: list[Any] = [_log_likelihood(node, lines, total.values) for node in evidence]
-        if any(own is None for own in each):
-            return None
-        logs = np.sum([np.zeros(len(total.weights)), *each], axis=0)
-        if not np.isfinite(peak := logs.max()):
-            continue
-        likelihood = Count(total.first, np.exp(logs - peak))
-        if (mass := likelihood.weights @ total.weights) > np.exp(_MARGIN - depth):
-            part = Summands(levels, likelihood, terms[len(steps) :], variables, floor)
-            endless = dict.fromkeys(d.site for d in draws.values() if d.family.endless)
-            return Solution(
-                dict.fromkeys(returned, part),
-                float(np.log(mass) + peak) if evidence else 0.0,
-                "convolution",
-                [Note(site, Reason.TAIL) for site in endless],
-            )
-    return None
+    return _Problem(draws, steps, evidence, lines, variables, nodes[Test])
+
+
+def _solved(problem: _Problem, depth: float) -> tuple[Summands, float] | None:
+    """With the log evidence. `None` if the evidence lies too deep in a tail, or is too wide."""
+    floor, terms, log_evidence, least = np.exp(-depth), [], 0.0, 1.0
+    spans = {v: _span(draw, depth) for v, draw in problem.draws.items()}
+    if sum(np.ptp(span) * abs(problem.steps.get(v, 1)) for v, span in spans.items()) > _MAX_CELLS:
+        return None
+    for variable, draw in problem.draws.items():
+        first, last = spans[variable]
+        weights = np.exp(
+            draw.family.log_likelihood(np.arange(first, last + 1), 1.0, *_shapes(draw))
+        )
+        own = Count(int(first), weights / weights.sum()).trimmed(floor)
+        if variable in problem.evidence:
+            likelihood, peak = _likelihood(problem, variable, own)
+            if not (mass := likelihood @ own.weights) > 0:
+                return None
+            own = Count(own.first, own.weights * likelihood / mass).trimmed(floor)
+            log_evidence, least = log_evidence + np.log(mass) + peak, min(least, float(mass))
+        terms.append(own.times(problem.steps.get(variable, 1)))
+    if np.linalg.norm([len(term.weights) for term in terms]) > _MAX_WIDTH:
+        return None
+    levels = pairwise_sums(terms[: len(problem.steps)], floor)
+    total = levels[-1][0]
+    likelihood, peak = _likelihood(problem, None, total)
+    if not (mass := likelihood @ total.weights) * least > np.exp(_MARGIN - depth):
+        return None
+    log_evidence += np.log(mass) + peak if None in problem.evidence else 0.0
+    tests = {test.out: _holds(test, problem, total).ravel() + 0.0 for test in problem.tests}
+    others, seen = terms[len(problem.steps) :], Count(total.first, likelihood)
+    return Summands(levels, seen, others, problem.variables, tests, floor), float(log_evidence)
+
+
+def _is_plain(node: Any) -> bool:
+    """Whether an observation has a bounded likelihood, and no noise of a random scale. One with
+    no bound might favour outcomes beyond those that are kept."""
+    if type(node) is Weigh:
+        return node.family is not LOG_WEIGHT
+    scale = node.forms[1]
+    return not scale.terms and (not scale.const or bool(np.all(node.spread)))
 
 
 def _is_fixed_count(draw: Draw) -> bool:
@@ -104,19 +157,6 @@ def _shapes(draw: Any) -> list[Any]:
 
 def _span(draw: Any, depth: float) -> Array:
     return np.array(draw.family.span(depth, *_shapes(draw)), float)
-
-
-def _count(draw: Draw, depth: float, step: int) -> Count:
-    """The distribution of `step` times a draw."""
-    first, last = _span(draw, depth)
-    with np.errstate(all="ignore"):
-        weights = np.exp(
-            draw.family.log_likelihood(np.arange(first, last + 1), 1.0, *_shapes(draw))
-        )
-    own = Count(int(first), weights / weights.sum()).trimmed(np.exp(-depth))
-    spread = np.zeros((len(own.weights) - 1) * abs(step) + 1)
-    spread[::step] = own.weights
-    return Count(int(min(own.values[[0, -1]] * step)), spread)
 
 
 def _written_out(forms: list[Form], sums: list[Assign], draws: int) -> list[Form] | None:
@@ -173,30 +213,37 @@ def _is_quick(form: Form, inside: int) -> bool:
     return len({(term < inside, c) for term, c in form.terms.items()}) <= 2
 
 
-def _log_likelihood(node: Any, lines: dict[int, Any], totals: Array) -> Array | None:
-    """At each total. `lines` has the slope and intercept of each form that reads it."""
-    rows = len(node.counts) if type(node) is Weigh else np.size(node.forms[0].const)
-    if rows * len(totals) > _MAX_CELLS:
-        return None
-    values, slacks = [], []
-    for form in node.forms:
-        slope, const = lines.get(id(form), (0.0, form.const))
-        value = totals[:, None] * slope + const
-        slacks.append(ROUNDING * (np.abs(value - const) + np.abs(const)))
-        values.append(np.where(np.abs(value - np.rint(value)) <= slacks[-1], np.rint(value), value))
-    if type(node) is Weigh:
-        if node.family is LOG_WEIGHT:
-            return None  # It has no bound, so it may favour totals beyond those that were kept.
-        logs = node.family.log_likelihood(*[evaluate(p, values) for p in node.parameters])
-        logs = logs * node.counts
-    elif node.forms[1].terms:
-        return None
-    elif not node.forms[1].const:
-        logs = np.log(kernels.distance_to(node.region)(values[0], slacks[0]) == 0.0, dtype=float)
-    elif not np.all((scale := np.abs(values[1] * node.spread)) > 0):
-        return None
-    elif node.region.is_point:
-        logs = kernels.gaussian(values[0] - node.region.low, scale)
-    else:
-        logs = kernels.noisy_within(node.region)(values[0], scale)
-    return np.asarray(np.broadcast_to(logs, (len(totals), rows)).sum(axis=1))
+def _values(form: Form, problem: _Problem, count: Count) -> tuple[Array, Array]:
+    """`(outcomes, rows)`: a form at each outcome of what it reads, and its rounding error."""
+    slope, const = problem.lines.get(id(form), (0.0, form.const))
+    values = count.values[:, None] * slope + const
+    slack = ROUNDING * (np.abs(values - const) + np.abs(const))
+    return np.where(np.abs(values - np.rint(values)) <= slack, np.rint(values), values), slack
+
+
+def _holds(node: Observe | Test, problem: _Problem, count: Count) -> Array:
+    return np.asarray(
+        kernels.distance_to(node.region)(*_values(node.forms[0], problem, count)) == 0
+    )
+
+
+def _likelihood(problem: _Problem, subject: int | None, count: Count) -> tuple[Array, float]:
+    """At each outcome of a draw or of the total, as a share of its peak; and the log of that.
+    It is NaN if no outcome is possible, or there are too many rows."""
+    total = np.zeros(len(count.weights))
+    for node in problem.evidence.get(subject, ()):
+        rows = len(node.counts) if type(node) is Weigh else np.size(node.forms[0].const)
+        if rows * len(total) > _MAX_CELLS:
+            return total + np.nan, np.nan
+        values = [_values(form, problem, count)[0] for form in node.forms]
+        if type(node) is Weigh:
+            parameters = [evaluate(parameter, values) for parameter in node.parameters]
+            logs = node.family.log_likelihood(*parameters) * node.counts
+        elif not (scale := node.forms[1].const):
+            logs = np.log(_holds(node, problem, count) + 0.0)
+        elif node.region.is_point:
+            logs = kernels.gaussian(values[0] - node.region.low, np.abs(scale * node.spread))
+        else:
+            logs = kernels.noisy_within(node.region)(values[0], np.abs(scale * node.spread))
+        total += np.broadcast_to(logs, (len(total), rows)).sum(axis=1)
+    return np.exp(total - total.max()), total.max()
