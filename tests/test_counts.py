@@ -143,6 +143,12 @@ def test_a_count_that_is_read_twice_is_not_merged():
     assert (found.mean(), found.var()) == pytest.approx((8.5, 4 * 1.5 + 1.5 + 4), rel=1e-6)
 
 
+def test_an_exact_total_keeps_its_farthest_outcome():
+    chances = np.linspace(0.1, 0.9, 400)
+    found = only(program("return bernoulli(p).sum()", p=chances).posterior())
+    assert np.log(found.pmf(400)) == close(np.log(chances).sum())
+
+
 def test_an_impossible_total_has_no_evidence():
     body = "x = binomial(40, p)\nobserve(x.sum() == 1001)\nreturn x"
     with pytest.raises(soga.ZeroEvidenceError):

@@ -92,7 +92,8 @@ class Summands(Outcomes):
 
     @property
     def size(self) -> int:
-        return max(len(term.weights) for term in self.terms)
+        totals = self.levels[-1][0].weights * self.likelihood.weights
+        return max(int(np.count_nonzero(w)) for w in [totals, *[t.weights for t in self.terms]])
 
     def _total(self, terms: Sequence[int]) -> Count:
         if len(terms) == self.inside and max(terms) < self.inside:

@@ -20,6 +20,8 @@ from soga.reasons import Note, Reason
 _DEPTHS = (80.0, 340.0)
 """Outcomes less probable than `exp(-depth)` are left out. The second depth is for evidence in a
 far tail, and is about the most at which the product of two weights does not underflow."""
+_UNDERFLOW = 700.0
+"""Counts that have an end are exact, so they first keep every outcome that a float can weigh."""
 _MARGIN = 45.0
 """The evidence must be `exp(_MARGIN)` times what was left out, for that to be below rounding."""
 _FEW_CELLS = 5e4
@@ -50,11 +52,12 @@ def solve(graph: Graph) -> Solution | None:
     """The posterior of such a graph, if it is one, and is too large for tables."""
     if (problem := _problem(graph)) is None:
         return None
+    endless = dict.fromkeys(draw.site for draw in problem.draws.values() if draw.family.endless)
+    first, second = _DEPTHS if endless else (_UNDERFLOW, _DEPTHS[0])
     with np.errstate(all="ignore"):
-        found = _solved(problem, _DEPTHS[0]) or _solved(problem, _DEPTHS[1])
+        found = _solved(problem, first) or _solved(problem, second)
     if found is None:
         return None
-    endless = dict.fromkeys(draw.site for draw in problem.draws.values() if draw.family.endless)
     notes = [Note(site, Reason.TAIL) for site in endless]
     return Solution(dict.fromkeys(graph.returned(), found[0]), found[1], "convolution", notes)
 
