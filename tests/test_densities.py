@@ -102,3 +102,12 @@ def test_both_modes_and_the_valley_between_them_are_right():
     true = stats.norm.pdf(places, 0.5, 2) * stats.norm.pdf(4, places**2, 0.5)
     true /= true.mean() * 6
     assert x.pdf(places) == pytest.approx(true, rel=0.03, abs=0.003)
+
+
+def test_mass_is_not_smeared_over_a_cliff_in_the_weights():
+    from soga.mixtures.quantiles import Quantiles
+
+    x = np.random.default_rng(0).uniform(0, 2, 1000)
+    weights = np.where(x > 1.7, 1, 1e-5)
+    own = Quantiles(x, weights / weights.sum(), (-np.inf, np.inf), False, True)
+    assert own.ppf(np.array([0.01, 0.025])) == pytest.approx([1.703, 1.7075], abs=0.008)

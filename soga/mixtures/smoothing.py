@@ -94,6 +94,16 @@ def _around(values: Array, reach: int) -> Array:
     return np.convolve(values, np.ones(2 * reach + 1))[reach:-reach]
 
 
+def _cliffs(weights: Array) -> Array:
+    """The spacings at which faint points end and heavy ones begin. No cell may span one."""
+    reach, found = 2 * _FEWEST, np.zeros(len(weights) - 1, bool)
+    places = reach + np.flatnonzero(weights[reach:-reach] > _GAP * weights[reach - 1 : -reach - 1])
+    before = weights[places[:, None] - 1 - np.arange(reach)].max(axis=1)
+    after = np.median(weights[places[:, None] + np.arange(reach)], axis=1)
+    found[places - 1] = np.minimum(after, weights[places]) > _GAP * before
+    return found
+
+
 def _pooled(t: Array, weights: Array, rough: bool) -> _Cells | None:
     """Cells whose edges are points, each of which gives half of its weight to either side."""
     between = (np.append(weights, 0) + np.append(0, weights)) / 2
@@ -115,6 +125,7 @@ def _pooled(t: Array, weights: Array, rough: bool) -> _Cells | None:
         return None
     edges = first + np.searchsorted(reached, np.linspace(0, reached[-1], int(reached[-1]) + 1))
     is_gap = spacings * (2 * _FEWEST / _GAP + 1) > _around(spacings, _FEWEST)
+    is_gap |= _cliffs(weights) | _cliffs(weights[::-1])[::-1]
     gaps = first + np.flatnonzero(is_gap[first:last])
     edges = np.unique(np.concatenate([edges, gaps, gaps + 1]))
     starts = np.append(0, edges + 1)
