@@ -27,6 +27,7 @@ class Reason(Enum):
     LOOP = "left out the paths still looping, of probability {}"
     INTEGRATED = "integrated numerically"
     PROPAGATED = "matched the moments of these observations jointly"
+    MOVED = "moved points to where these observations are likely"
 
 
 class Note(NamedTuple):

@@ -167,8 +167,8 @@ def test_a_root_finder_is_called_point_by_point():
     assert_weighted(result(model), flow, weights)
 
 
-def test_item_response_with_discriminations_warns_that_it_is_out_of_reach():
-    data, _ = published("irt")
+def test_item_response_with_discriminations():
+    data, truth = published("irt")
 
     @soga.model
     def model(answers):
@@ -179,14 +179,13 @@ def test_item_response_with_discriminations_warns_that_it_is_out_of_reach():
         observe(bernoulli(special.expit(a[:, None] * (ability - b[:, None]))) == answers)
         return scales, mu, b
 
-    with pytest.warns(soga.AccuracyWarning, match="Too many unknowns"):
-        post = model.posterior(data["y"])
-    assert str(post).startswith("UNRELIABLE")
+    post = model.options(tolerance=0.15).posterior(data["y"])
+    assert_reference(post, truth, 0.15)
     assert np.min(post["scales"].interval(0.999)) > 0
 
 
-def test_a_curve_whose_noise_is_a_curve_warns_that_it_is_out_of_reach():
-    data, _ = published("crash_test")
+def test_a_curve_whose_noise_is_a_curve():
+    data, truth = published("crash_test")
 
     def curve(basis, frequencies):
         size = student_t(3, 0, 36, low=0)
@@ -203,7 +202,6 @@ def test_a_curve_whose_noise_is_a_curve_warns_that_it_is_out_of_reach():
         observe(gauss(level + signal, np.exp(log_noise + noise)) == data["Y"])
         return level, log_noise, size
 
-    with pytest.warns(soga.AccuracyWarning, match="Too many unknowns"):
-        post = model.posterior()
-    assert str(post).startswith("UNRELIABLE")
+    post = model.options(tolerance=0.15).posterior()
+    assert_reference(post, truth, 0.15)
     assert min(post["size"].interval(0.999)) > 0

@@ -1,13 +1,15 @@
 """Which method the default takes for each independent part of a model, and why.
 
 In order: a closed form; the paper's pass, if it is exact; elimination and quadrature, by the plan
-that leaves the fewest unknowns; and last the paper's pass again, as finely as can be afforded.
+that leaves the fewest unknowns; the paper's pass again, as finely as can be afforded; and last, for
+many unknowns, annealing.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -166,8 +168,8 @@ class Chooser:
             return None
 
     def _part(self, graph: Graph) -> Solution:
-        exact, inexact, has_pass = None, _looks_inexact(graph), _has_pass(graph)
-        if has_pass and not _is_wide(graph) and (len(graph.nodes) <= _SMALL or not inexact):
+        exact, is_narrow = None, _has_pass(graph) and not _is_wide(graph)
+        if is_narrow and (len(graph.nodes) <= _SMALL or not _looks_inexact(graph)):
             if (exact := self._exact_moments(graph)) is not None and _is_exact(exact):
                 return exact
         options = self.context.options
@@ -176,6 +178,40 @@ class Chooser:
         ) ** 0.75
         budget = Budget(allowed, options.tolerance, self.context.advance)
         dense = pipeline.with_density(graph)
+        try:
+            found = self._approximated(graph, dense, budget, exact)
+        except (LimitError, ZeroEvidenceError):
+            if (moved := self._annealed(dense, budget)) is None:
+                raise
+            return self._with_priors(graph, moved)
+        if found.error > options.tolerance and found.trouble is not Trouble.NO_VARIANCE:
+            moved = self._annealed(dense, budget)
+            found = moved if moved is not None and moved.error < found.error else found
+        return self._with_priors(graph, found)
+
+    def _annealed(self, dense: Graph | None, before: Budget) -> Solution | None:
+        """With what the other methods have left of their work, and nearly as much again."""
+        if dense is None or _is_discrete(dense):
+            return None
+        from soga.inference.annealing import method  # Few models get here.
+
+        graph = pipeline.with_windows(dense, self.chosen)
+        own = roles.assign(graph, _observed(graph), Strategy(gaussians=False))
+        # Most of it goes on reaching the posterior, which a higher tolerance makes no cheaper.
+        whole = max(before.allowed, _WORK + _WORK_PER_ROW * _data(graph.nodes))
+        budget = Budget(max(1.8 * whole - before.spent, whole), before.tolerance, before.advance)
+        with np.errstate(all="ignore"), suppress(NoDensity, NothingFound, LimitError):
+            if own is not None:
+                found = method.solve(general.Problem(graph, own, budget, self.suspects))
+                self.has_integrated |= found is not None
+                return found
+        return None
+
+    def _approximated(
+        self, graph: Graph, dense: Graph | None, budget: Budget, exact: Solution | None
+    ) -> Solution:
+        """By the plans of quadrature, or else by the paper's pass."""
+        inexact, has_pass = _looks_inexact(graph), _has_pass(graph)
         with np.errstate(all="ignore"):
             best, failure = (
                 self._integrated(self._plans(dense, graph), budget, exact)
@@ -187,7 +223,7 @@ class Chooser:
         if best is not None and (
             best.error < _NEARLY or best.trouble is Trouble.NO_VARIANCE or not has_pass
         ):
-            return self._with_priors(graph, best)
+            return best
         # A long discrete graph has had its pass, and merging could not make that smaller.
         if not has_pass or (failure and _is_discrete(graph) and len(graph.nodes) > 10 * _LONG):
             raise failure or _impossible(graph)
@@ -208,14 +244,14 @@ class Chooser:
                     if isinstance(error, SogaError)
                     else failure or too_many_unknowns().at(_last_observation(graph))
                 ) from None
-            return self._with_priors(graph, best)
+            return best
         if dense is None and found.notes:
             found.error, found.trouble = math.inf, Trouble.UNSOLVED_EQUATION
         if best is not None:
             forms = [Form({variable: 1.0}) for variable in graph.returned()]
             gap = distance(found.moments(forms), best.moments(forms))
-            found = found if found.error <= options.tolerance and gap < 2 * best.error else best
-        return self._with_priors(graph, found)
+            found = found if found.error <= budget.tolerance and gap < 2 * best.error else best
+        return found
 
     def _with_priors(self, graph: Graph, found: Solution) -> Solution:
         """With the error that earlier posteriors bring, and the warning of a path that lost."""

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -94,6 +96,35 @@ class Reader:
         result, shape = self(slots), (self.size, slots.shape[1])
         return result if result.shape == shape else np.broadcast_to(result, shape)
 
+    @property
+    def read(self) -> Any:
+        """An index of the slots that it reads."""
+        return self.slots if self.few is None else [slot for slot, _ in self.few]
+
+    @cached_property
+    def _transposed(self) -> tuple[Any, Any]:
+        """The slots that are read, and the matrix from cells to them; `None` for the identity."""
+        from scipy import sparse
+
+        if self.matrix is not None:
+            return self.slots, self.matrix.T
+        factors = np.ones(self.size) if self.factors is None else self.factors[:, 0]
+        if type(self.slots) is slice and self.slots.stop - self.slots.start < self.size:
+            return self.slots, factors[None]
+        if type(self.slots) is slice:
+            return self.slots, None if self.factors is None else sparse.diags(factors).tocsr()
+        slots, rows = np.unique(self.slots, return_inverse=True)
+        return slots, sparse.csr_array((factors, (rows, np.arange(self.size))))
+
+    def add_back(self, slopes: Array, cells: Array) -> None:
+        """Add to `slopes (S, N)` what follows from slopes with respect to the cells."""
+        if self.few is not None:
+            for slot, coefficient in self.few:
+                slopes[slot] += cells[0] if coefficient == 1 else cells[0] * coefficient
+        elif self.entries:
+            slots, matrix = self._transposed
+            slopes[slots] += cells if matrix is None else matrix @ cells
+
 
 def _entries(tables: Sequence[tuple[Cells, tuple[int, ...]]]) -> tuple[Array, Array, Array, Array]:
     """The constant of each cell; and the cell, slot and value of each coefficient."""
@@ -138,6 +169,24 @@ class Reduction(NamedTuple):
         return self.function(values.reshape(-1, self.width, values.shape[1]))
 
 
+@dataclass(frozen=True, eq=False)
+class Vector:
+    """A function from `(M, width)` to `(M, count)`, on cells that lie operand after operand."""
+
+    function: Callable[[Array], Array]
+    width: int
+    cost: float
+    """Microseconds for each point."""
+
+    def __call__(self, values: Array) -> Array:
+        points = np.ascontiguousarray(values.reshape(self.width, -1).T)
+        return self.function(points).T.reshape(-1, values.shape[1])
+
+
+Step = tuple[Callable[..., Array], list[Reader], Any, int]
+"""A function, a reader for each of its operands, the slots that it fills, and their number."""
+
+
 class _Operation(NamedTuple):
     function: Callable[..., Array]
     operands: list[list[tuple[Cells, tuple[int, ...]]]]
@@ -156,9 +205,9 @@ class Stages:
         self.slots = 0
         self.cost = self.overhead = 0.0
         """Estimated microseconds for each point, and for each run."""
-        self._inputs: list[int] = []
+        self.inputs: list[int] = []
         self._operations: list[_Operation] = []
-        self._stages: list[tuple[Callable[..., Array], list[Reader], Any, int]] = []
+        self.steps: list[Step] = []
         self._known: dict[Hashable, Cells] = {}
 
     def axis(self, size: int) -> int:
@@ -175,7 +224,7 @@ class Stages:
         """Cells that `run` is given, in the order in which they were asked for."""
         start = self.slots
         cells = self._allocated(axes, ())
-        self._inputs += range(start, self.slots)
+        self.inputs += range(start, self.slots)
         return cells
 
     def _allocated(self, axes: Axes, makers: tuple[int, ...]) -> Cells:
@@ -244,16 +293,13 @@ class Stages:
         """A function from `(N, len(operands))` to `(N, count)`, for each cell."""
         axes = union(operands)
         shape, size = self.shape(axes), math.prod(self.shape(axes))
-
-        def run(values: Array) -> Array:
-            points = values.reshape(len(operands), -1).T
-            return function(np.ascontiguousarray(points)).T.reshape(count * size, -1)
-
         self.cost += cost * size
         self.overhead += min(500 * cost, 2e4)
         tables = [(operand.along(axes), shape) for operand in operands]
         start, maker = self.slots, len(self._operations)
-        self._added(run, [tables], (self.axis(count * size),))
+        self._added(
+            Vector(function, len(operands), cost * size), [tables], (self.axis(count * size),)
+        )
         slots = np.arange(start, self.slots).reshape(count, *shape)
         return [Cells(0.0, axes, ((own if axes else int(own), 1.0),), (maker,)) for own in slots]
 
@@ -283,7 +329,7 @@ class Stages:
             outs: Any = slice(first, first + size)
             if members[-1].start + members[-1].size != first + size:
                 outs = np.array([s for m in members for s in range(m.start, m.start + m.size)])
-            self._stages.append((function, readers, outs, size))
+            self.steps.append((function, readers, outs, size))
             cells = max([reader.size for reader in readers])
             entries = sum([reader.entries for reader in readers])
             self.cost += _CELL_COST * (getattr(function, "effort", 1) * cells + entries / 8)
@@ -297,11 +343,11 @@ class Stages:
         cached, fits = 2**17 // (self.slots + 1), 2**23 // (self.slots + 1)
         return max(min(max(cached, int(4 * self.overhead / (self.cost + 1e-3))), fits), 1)
 
-    def run(self, inputs: Array) -> Array:
-        """The slots `(S, N)`, for `inputs (I, N)`."""
+    def run(self, inputs: Array, steps: list[Step] | None = None) -> Array:
+        """The slots `(S, N)`, for `inputs (I, N)`; or those that some of the steps fill."""
         slots = np.empty((self.slots, inputs.shape[1]))
-        slots[self._inputs] = inputs
-        for function, readers, outs, _ in self._stages:
+        slots[self.inputs] = inputs
+        for function, readers, outs, _ in self.steps if steps is None else steps:
             if type(function) is np.ufunc:
                 slots[outs] = function(*[reader(slots) for reader in readers])
             elif len(readers) == 1:

@@ -102,6 +102,8 @@ def continuous(family: Continuous, fixed: tuple[float, ...] | None) -> tuple[Fun
     def log_weight(z: Array, *shapes: Array) -> Array:
         return _with_far(family, 1, np.zeros((1, 1)), z, shapes)
 
+    vars(log_weight)["level_within"] = _FAR
+    vars(value)["fixed_shapes"] = fixed
     vars(value)["effort"] = 100 if slow and table is None else 6
     return value, log_weight
 
