@@ -44,7 +44,8 @@ def _error(terms: Array, apart: bool) -> float:
     drift = abs(terms[:half].mean() - terms[half:].mean())
     # The share of the points that a mode has caught says little of its mass.
     noise = spread if apart else _SIGMAS * standard
-    return float(max(noise, drift - 2 * _SIGMAS * standard))
+    memory = spread**2 / (terms.std() + 1e-300)  # Points that move slowly keep some of their start.
+    return float(max(noise, memory, drift - 2 * _SIGMAS * standard))
 
 
 def error(values: Array, valid: Array, apart: bool) -> float:

@@ -80,7 +80,7 @@ def _gathered(
     ranges, start = check.Ranges(population.points), budget.spent
     kept: list[tuple[Array, Array]] = []
     last: list[Array] = []
-    moves, stride, due = 0, 1, float(_FIRST_MOVES)
+    moves, stride, due, limit = 0, 1, float(_FIRST_MOVES), budget.allowed
     while True:
         walk.move()
         moves += 1
@@ -93,7 +93,7 @@ def _gathered(
             kept.append((own, allowed & ~np.isnan(own).any(axis=0)))
             if len(kept) * own.size > _MAX_CELLS and len(kept) > _FIRST_MOVES:
                 kept, stride = kept[1::2], 2 * stride
-        if moves < due:
+        if moves < due and (moves < _FIRST_MOVES / 2 or budget.spent < limit):
             continue
         values, valid = (np.stack(part, axis=-2) for part in zip(*kept, strict=True))
         apart = ranges.are_apart

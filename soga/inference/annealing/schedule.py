@@ -18,7 +18,7 @@ _ISLANDS = 8
 _RISING, _LEVEL, _SHORT = 24, 4, 6
 """The moves while the likelihood's power rises, those after that, and the steps in each."""
 _LESSONS = 6, 8, 10, 10, 24
-"""The moves from which each frame is learnt."""
+"""The moves from which each frame is learnt. A lesson is repeated if the points still climb."""
 _TIMES = 2.0, 6.0
 """The least and greatest length of a path. A standard Gaussian forgets its start in pi / 2."""
 _FORGOTTEN = 0.6
@@ -76,9 +76,14 @@ class Walk:
     def __init__(self, density: Density, gradient: Gradient) -> None:
         population = self.population = Population(density, gradient)
         self._size, self._time = _anneal(population), _TIMES[0]
-        for moves in _LESSONS:
+        lessons, budget = list(_LESSONS), density.budget
+        while lessons:
             population.take(_survivors(population, 1))
-            self._learn(moves)
+            before = np.median(population.heights)
+            self._learn(lessons[0])
+            is_climbing = np.median(population.heights) - before > math.sqrt(density.dimension)
+            if not is_climbing or budget.spent > budget.allowed / 2:
+                del lessons[0]
         # Where a step's fixed cost would be most of it, more points come almost free.
         copies = power_of_two(2 * gradient.overhead / gradient.cost / REPLICATES, 1, 4)
         population.take(np.tile(np.arange(REPLICATES), copies))
