@@ -167,7 +167,7 @@ def test_a_root_finder_is_called_point_by_point():
     assert_weighted(result(model), flow, weights)
 
 
-def test_item_response_with_discriminations():
+def test_item_response_with_discriminations_comes_near_and_warns():
     data, truth = published("irt")
 
     @soga.model
@@ -179,12 +179,13 @@ def test_item_response_with_discriminations():
         observe(bernoulli(special.expit(a[:, None] * (ability - b[:, None]))) == answers)
         return scales, mu, b
 
-    post = model.options(tolerance=0.15).posterior(data["y"])
+    with pytest.warns(soga.AccuracyWarning, match="A lower `tolerance`"):
+        post = model.posterior(data["y"])
     assert_reference(post, truth, 0.15)
     assert np.min(post["scales"].interval(0.999)) > 0
 
 
-def test_a_curve_whose_noise_is_a_curve():
+def test_a_curve_whose_noise_is_a_curve_comes_near_and_warns():
     data, truth = published("crash_test")
 
     def curve(basis, frequencies):
@@ -202,6 +203,7 @@ def test_a_curve_whose_noise_is_a_curve():
         observe(gauss(level + signal, np.exp(log_noise + noise)) == data["Y"])
         return level, log_noise, size
 
-    post = model.options(tolerance=0.15).posterior()
+    with pytest.warns(soga.AccuracyWarning, match="A lower `tolerance`"):
+        post = model.posterior()
     assert_reference(post, truth, 0.15)
     assert min(post["size"].interval(0.999)) > 0

@@ -190,7 +190,7 @@ class Chooser:
         return self._with_priors(graph, found)
 
     def _annealed(self, dense: Graph | None, before: Budget) -> Solution | None:
-        """With what the other methods have left of their work, and nearly as much again."""
+        """With what the other methods have left of their work, and some more."""
         if dense is None or _is_discrete(dense):
             return None
         from soga.inference.annealing import method  # Few models get here.
@@ -199,7 +199,9 @@ class Chooser:
         own = roles.assign(graph, _observed(graph), Strategy(gaussians=False))
         # Most of it goes on reaching the posterior, which a higher tolerance makes no cheaper.
         whole = max(before.allowed, _WORK + _WORK_PER_ROW * _data(graph.nodes))
-        budget = Budget(max(1.8 * whole - before.spent, whole), before.tolerance, before.advance)
+        budget = Budget(
+            max(1.3 * whole - before.spent, 0.9 * whole), before.tolerance, before.advance
+        )
         with np.errstate(all="ignore"), suppress(NoDensity, NothingFound, LimitError):
             if own is not None:
                 found = method.solve(general.Problem(graph, own, budget, self.suspects))
@@ -235,7 +237,10 @@ class Chooser:
             return found
         try:
             found = node_by_node.refined(
-                pipeline.node_by_node(graph, self.chosen), self.context, budget
+                pipeline.node_by_node(graph, self.chosen),
+                self.context,
+                budget,
+                insists=best is None,
             )
         except (SogaError, OutOfWork) as error:
             if best is None:

@@ -102,8 +102,11 @@ def exact_moments(graph: Graph, context: Context, work: float) -> Solution | Non
     return None if engine.heavy_tails else found
 
 
-def refined(graph: Graph, context: Context, budget: Budget) -> Solution:
-    """Finer and finer passes, until two agree. That shows no fault that they share."""
+def refined(graph: Graph, context: Context, budget: Budget, *, insists: bool) -> Solution:
+    """Finer and finer passes, until two agree. That shows no fault that they share.
+
+    If even the first costs too much, one that `insists` pays for a single coarse pass.
+    """
     forms = [Form({variable: 1.0}) for variable in graph.returned()]
     cap, observes = (
         context.options.max_components,
@@ -132,6 +135,8 @@ def refined(graph: Graph, context: Context, budget: Budget) -> Solution:
         if (best := found).error < budget.tolerance / 2:
             break
     if best is None:
+        if not insists:
+            raise OutOfWork
         best = coarse(graph, context, work=8 * work)
         best.error = math.inf if best.notes else 0.0
     best.checked = not best.notes
