@@ -66,12 +66,8 @@ _HANDICAPS = {"sites": 3.0, "thin": 5.0, "grids": 3.5}
 """A plan that approximates as it eliminates must save more than this many unknowns."""
 _ROWS_PER_UNKNOWN = 7
 """With fewer, groups are thin, and a grid for each does better than propagation."""
-_FIRST_LOOK = 0.04
+_FIRST_LOOK = 0.15
 """The share of the work that is spent before a ridge is followed."""
-_STRAIGHT = 3
-"""A posterior that takes more components may be a winding ridge, with branches not yet found."""
-_MORE_MASS = 0.01
-"""A second plan replaces one that met the tolerance only if its log evidence is this much more."""
 _NEARLY = 0.3
 """Quadrature that is this near has found the posterior, and the paper's pass would do no better."""
 
@@ -305,15 +301,10 @@ class Chooser:
             finally:
                 budget.allowed, self.has_integrated = whole, True
             budget.overdraft = budget.overdraft if plan.share == _FIRST_LOOK else 0.7
-            if best is not None and best.error <= budget.tolerance:  # That was a first look.
-                gain = (found.log_evidence or 0.0) - (best.log_evidence or 0.0)
-                if gain < _MORE_MASS + found.error / 2:
-                    return best, None
-                best = None
             best = found if best is None or found.error < best.error else best
-            if plan.share == _FIRST_LOOK and len(problem.fit.core.weights) > _STRAIGHT:
-                continue
-            if found.error <= budget.tolerance or found.trouble is Trouble.NO_VARIANCE:
+            if found.error <= budget.tolerance:
+                return found, None
+            if found.trouble is Trouble.NO_VARIANCE and best.trouble is Trouble.NO_VARIANCE:
                 return found, None
         return best, failure
 

@@ -98,10 +98,9 @@ def support_of(problem: Problem, found: Nodes | None) -> Support:
         min(most, 512),
     )
     if problem.is_joint:  # Quantiles of what the results draw rest on these points too.
-        wanted = 1024 if problem.needs_own_conditionals else 256
-        count = nodes.power_of_two(
-            min(problem.budget.left / 3, 1e6) / cost, count, min(most, wanted)
-        )
+        wanted = np.clip(1e5 / cost, 1024, 8192) if problem.needs_own_conditionals else 256
+        limit = nodes.power_of_two(wanted, 1, most)
+        count = nodes.power_of_two(min(problem.budget.left / 3, 1e6) / cost, count, limit)
     count = count if problem.error < np.inf else 16
     while True:
         own = alive[:count]
