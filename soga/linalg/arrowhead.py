@@ -6,6 +6,7 @@ The last row and column belong to a constant 1, so that one matrix holds a whole
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -98,7 +99,11 @@ def _banded(links: Any, border: Array) -> Layout:
 
 def dense_cholesky(matrices: Array) -> Array:
     """Lower factors of `(N, m, m)`, from the upper halves. Where there is none, it holds NaN."""
-    size, lower = matrices.shape[1], np.zeros(matrices.shape)
+    size = matrices.shape[1]
+    if _BY_COLUMNS < size <= len(matrices):
+        with suppress(np.linalg.LinAlgError):  # It does not say which of them failed.
+            return np.linalg.cholesky(matrices.swapaxes(1, 2))
+    lower = np.zeros(matrices.shape)
     if size > _BY_COLUMNS or len(matrices) < size:
         for matrix, factor in zip(matrices, lower, strict=True):
             own, failed = lapack.dpotrf(matrix.T, lower=1)
@@ -199,9 +204,13 @@ class Cholesky:
     def unknowns(self, normals: Array) -> Array:
         """`(N, n + 1, k)` by place, the constant last, for standard normals `(N, n, k)`."""
         length = self.layout.length
-        border = self._inverse_corner.swapaxes(1, 2) @ (
-            normals[:, length:] - self._pull[:, :, None]
-        )
+        border = normals[:, length:] - self._pull[:, :, None]
+        if border.shape[2] == 1 and len(border) > 4 * self.layout.border:
+            for j in reversed(range(self.layout.border)):  # Cheaper than so many inverses.
+                border[:, j, 0] /= self.corner[:, j, j]
+                border[:, :j, 0] -= self.corner[:, j, :j] * border[:, j]
+        else:
+            border = self._inverse_corner.swapaxes(1, 2) @ border
         border = np.concatenate([border, np.ones((len(border), 1, border.shape[2]))], axis=1)
         band = self._solved(normals[:, :length] - self.cross @ border, "T")
         return np.concatenate([band, border], axis=1)

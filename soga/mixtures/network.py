@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from soga.errors import LimitError
-from soga.graph.forms import Array, Form
+from soga.graph.forms import Array, Bounds, Form
 from soga.mixtures.part import Part, check_cells, pooled
+from soga.mixtures.univariate import Mixture1D, Univariate
 
 Axes = tuple[int, ...]
 
@@ -168,6 +169,10 @@ class Outcomes(Part):
             offsets = values - pooled(weights, values)[0][:, None]
             result[i, j] = result[j, i] = offsets.prod(axis=0) @ weights
         return result
+
+    def univariate(self, form: Form, bounds: Bounds) -> Univariate:
+        weights, (values,) = self._outcomes([form])
+        return Mixture1D(weights, values + form.const, np.zeros(len(values)), bounds)
 
     def mixture(self, forms: Sequence[Form]) -> tuple[Array, Array, Array]:
         weights, values = self._outcomes(forms)

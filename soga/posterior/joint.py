@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,11 @@ from soga.semantics.block import Block, norms, triangular
 
 def readers(inferred: Inferred, forms: Sequence[Form]) -> Iterator[tuple[Part, Array, list[Form]]]:
     """Each independent part that the forms read, with the places of those that do, and those."""
+    terms = [form.terms for form in forms]
+    parts = set(map(inferred.parts.__getitem__, chain.from_iterable(terms)))
+    if len(parts) == 1 and all(terms):
+        yield parts.pop(), np.arange(len(forms)), list(forms)
+        return
     found: dict[int, tuple[Part, dict[int, None]]] = {}
     for place, form in enumerate(forms):
         for variable in form.terms:

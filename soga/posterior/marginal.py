@@ -303,6 +303,9 @@ class Marginal(Operators):
         x = to_numbers(x, "the argument")
         if np.isnan(x).any():
             raise ValueError("a distribution cannot be evaluated at NaN")
+        if not self.shape:
+            values = np.asarray(getattr(self._univariates[0], method)(x.ravel()), float)
+            return values.reshape(x.shape) if x.ndim else float(values[0])
         places, x = np.broadcast_arrays(self._places, x)
         values = np.empty(x.shape)
         order = np.argsort(places, axis=None, kind="stable").reshape(self._places.size or 1, -1)

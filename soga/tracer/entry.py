@@ -199,6 +199,8 @@ def _private(tracer: Tracer, value: Any, copies: dict[int, Any]) -> Any:
     """An argument that the model may change without the caller's seeing it."""
     if id(value) in copies:
         return copies[id(value)]
+    if type(value) is list and _IMMUTABLE.issuperset(map(type, value)):  # Most of a nested table.
+        return copies.setdefault(id(value), value.copy())
     if isinstance(value, Prior):
         return tracer.resolved(value)
     if type(value) is tuple:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -51,9 +52,10 @@ class Places:
 
 
 def _entries(forms: Sequence[Form]) -> tuple[Array, Array, Array]:
-    owners = np.arange(len(forms)).repeat([len(form.terms) for form in forms])
-    variables = np.array([v for form in forms for v in form.terms], np.intp)
-    return owners, variables, np.array([c for form in forms for c in form.terms.values()], float)
+    terms = [form.terms for form in forms]
+    owners = np.arange(len(forms)).repeat(np.fromiter(map(len, terms), np.intp))
+    coefficients = np.fromiter(chain.from_iterable(map(dict.values, terms)), float)
+    return owners, np.fromiter(chain.from_iterable(terms), np.intp), coefficients
 
 
 def _summed(owners: Array, keys: Array, values: Array) -> tuple[Array, Array, Array]:

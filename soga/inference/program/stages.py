@@ -341,7 +341,8 @@ class Stages:
         """How many points to run at once: few enough to stay in the processor's cache, unless
         the fixed cost of the stages would then show."""
         cached, fits = 2**17 // (self.slots + 1), 2**23 // (self.slots + 1)
-        return max(min(max(cached, int(4 * self.overhead / (self.cost + 1e-3))), fits), 1)
+        lasting = (4 + min(self.overhead / 1e3, 12)) * self.overhead
+        return max(min(max(cached, int(lasting / (self.cost + 1e-3))), fits), 1)
 
     def run(self, inputs: Array, steps: list[Step] | None = None) -> Array:
         """The slots `(S, N)`, for `inputs (I, N)`; or those that some of the steps fill."""

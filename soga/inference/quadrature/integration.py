@@ -53,13 +53,15 @@ class _Rounds:
         first = power_of_two(max(budget.left / 4, 1e6) / self.cost, 512, first)
         self.count = max(first, min(fit.least, self.most))
         self.mixture: Gaussians
-        """The proposal of the last round."""
+        self.seed: int
+        """The proposal and the seed of the last round."""
 
     def _watched_at(self, points: Array) -> tuple[Array, Array]:
         values = self.integrand.function(points)
         return values.log_weights, values.results[self.integrand.watched]
 
     def _round(self, seed: int) -> tuple[Nodes, Values]:
+        self.seed = seed
         regions = [*self.rare, *self.tails.values()]
         regions += [proposal.padded(self.scouts, self.width)] if self.scouts else []
         shares = [(1 / len(regions), region) for region in regions]
@@ -69,6 +71,13 @@ class _Rounds:
         )
         self.budget.spend(2000 + self.count * self.cost)
         return weighed(self.integrand, self.mixture, self.count, seed, self.fitted)
+
+    def _doubled(self, found: Nodes, values: Values) -> tuple[Nodes, Values]:
+        """The last round, with as many nodes again."""
+        self.budget.spend(2000 + self.count * self.cost)
+        self.count *= 2
+        earlier = found, values
+        return weighed(self.integrand, self.mixture, self.count, self.seed, self.fitted, earlier)
 
     def run(self) -> Nodes:
         integrand, budget, (found, values) = self.integrand, self.budget, self._round(0)
@@ -105,6 +114,9 @@ class _Rounds:
                 break
             even, grows = proposal.effective(found.weights) / self.count, not missed
             is_shared = self.rare or self.tails or self.scouts
+            if grows and not unresolved.any() and self._is_worth_keeping(found, even):
+                found, values = self._doubled(found, values)
+                continue
             if self.fitted and not self.fit.least and even < (0.25 if is_shared else 0.4):
                 self.fit = refitted(self.fit, found.points, values.log_weights)
             if (
@@ -138,6 +150,12 @@ class _Rounds:
     def _is_enough(self, found: Nodes) -> bool:
         is_within = np.hypot(found.error, self.fit.error) < 0.85 * self.budget.tolerance
         return bool(is_within and 4 * self.count * self.cost > _CHEAP_ROUND)
+
+    def _is_worth_keeping(self, found: Nodes, even: float) -> bool:
+        """Whether these nodes were dear, and are so good that better placing would gain little."""
+        is_near = even > 0.4 or (even > 0.1 and found.error < 1.3 * self.budget.tolerance)
+        is_dear = self.count * self.cost > _CHEAP_ROUND
+        return is_near and is_dear and self.integrand.dimension > 1 and self.count < self.most
 
     def _runs_away(self, found: Nodes) -> bool:
         centre = self.fit.padded(self.integrand.dimension).core.means[0]

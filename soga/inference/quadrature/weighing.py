@@ -64,14 +64,23 @@ def weighed(
     count: int,
     seed: int,
     watched_unknowns: int,
+    earlier: tuple[Nodes, Values] | None = None,
 ) -> tuple[Nodes, Values]:
+    """A smaller round of the same mixture and seed, `earlier`, has the first nodes already."""
     if integrand.dimension == 1 and len(mixture.weights) * count <= _MAX_EVEN:
-        points, log_weights = proposal.along_line(mixture, count)
+        (points, log_weights), earlier = proposal.along_line(mixture, count), None
     else:
         normals = nodes.normals(integrand.dimension + 1, count, seed)
-        points, log_weights = proposal.mapped(mixture, normals)
+        known = len(earlier[0].weights) if earlier else 0
+        points, log_weights = proposal.mapped(mixture, normals[:, known:])
     values = integrand.function(points)
-    log_weights += values.log_weights
+    values = values._replace(log_weights=log_weights + values.log_weights)
+    if earlier:
+        points = np.hstack([earlier[0].points, points])
+        values = Values(
+            *[np.concatenate(both, -1) for both in zip(earlier[1], values, strict=True)]
+        )
+    log_weights = values.log_weights
     log_weights[np.isnan(values.results).any(axis=0)] = -np.inf
     if not (log_weights > -np.inf).any():
         raise NothingFound
@@ -89,6 +98,5 @@ def weighed(
     # All nodes together are more even than their stretches: by this much, even across a step.
     errors.quantiles[:] *= REPLICATES ** (-0.5 / (integrand.dimension + 1))
     log_integral = float(log_weights.max() - np.log(weights.max() * count))
-    return Nodes(
-        points, weights, results, log_integral, errors, check.evidence_error(weights)
-    ), values._replace(log_weights=log_weights)
+    found = Nodes(points, weights, results, log_integral, errors, check.evidence_error(weights))
+    return found, values

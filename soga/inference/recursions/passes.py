@@ -15,8 +15,15 @@ from soga.inference.recursions.turns import Transitions, Turns
 
 _CACHED, _FITS = 2**17, 2**23
 """Points are worked in batches of about this many numbers: more, where a call itself is costly."""
-_DOUBLING = 600
-"""Up to this many numbers in a step's time, a scan in log T rounds is quicker than T steps."""
+
+
+def _accumulate(states: Array, gains: Array) -> None:
+    """`states[t + 1] += gains[t] * states[t]` in order, by halving: in 2 log T rounds."""
+    if (pairs := len(states) // 2) > 0:
+        odd = states[1::2]
+        odd += gains[::2] * states[: 2 * pairs : 2]
+        _accumulate(odd, gains[1 : 2 * pairs - 1 : 2] * gains[2::2])
+        states[2::2] += gains[1::2] * states[1:-1:2]
 
 
 class _Pass:
@@ -52,9 +59,9 @@ class Recursion(_Pass):
         self._moves = [move(graph, case, outside) for case in cases] if self._size else []
         self._weights = [turns.likelihoods(graph, case, outside) for case in cases]
         count = sum([len(case.turns) for case in cases]) * self._size
-        each = 2.0 if self._is_affine else self._moves[0].stages.overhead
+        each = 2.0 * (self._size > 1) if self._is_affine else self._moves[0].stages.overhead
         cost = count * (0.005 * self._size if self._is_affine else self._moves[0].stages.cost)
-        super().__init__(cases, self._weights + self._moves, cost, 100 + count * each)
+        super().__init__(cases, self._weights + self._moves, cost, 250 + count * each)
 
     def _logs(self, inputs: Array) -> Array:
         given, first = inputs[: self._given], inputs[self._given :]
@@ -63,27 +70,24 @@ class Recursion(_Pass):
         states = (self._scanned if self._is_affine else self._stepped)(given, first)
         logs = np.zeros((1, inputs.shape[1]))
         for case, program in zip(self._cases, self._weights, strict=True):
-            own = states[case.turns].swapaxes(0, 1).reshape(-1, inputs.shape[1])
-            logs += program(np.vstack([given, own]))
+            own = (states[case.turns] if len(self._cases) > 1 else states).swapaxes(0, 1)
+            logs += program(np.vstack([given, own.reshape(-1, inputs.shape[1])]))
         return logs
 
     def _scanned(self, given: Array, first: Array) -> Array:
         """`(T, d, N)`: the state that each turn finds."""
-        maps = np.empty((self._size + 1, self.count, *first.shape))
-        for case, program in zip(self._cases, self._moves, strict=True):
-            maps[:, case.turns] = program(given).transpose(2, 1, 0, 3)
+        found = [program(given).transpose(2, 1, 0, 3) for program in self._moves]
+        maps = found[0]
+        if len(found) > 1:
+            maps = np.empty((self._size + 1, self.count, *first.shape))
+            for case, own in zip(self._cases, found, strict=True):
+                maps[:, case.turns] = own
         states, slopes = np.concatenate([first[None], maps[0, :-1]]), maps[1:, :-1] - maps[0, :-1]
         if self._size > 1:
             for turn, slope in enumerate(slopes.swapaxes(0, 1)):
                 states[turn + 1] += np.einsum("jin,jn->in", slope, states[turn])
-        elif first.size * np.log2(self.count) > _DOUBLING:
-            for before, after, slope in zip(states, states[1:], slopes[0], strict=False):
-                after += slope * before
         else:
-            gains, reach = slopes[0], 1
-            while reach < self.count:
-                states[reach:] += gains * states[:-reach]
-                gains, reach = gains[reach:] * gains[:-reach], 2 * reach
+            _accumulate(states, slopes[0])
         return states
 
     def _stepped(self, given: Array, first: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -59,13 +60,16 @@ def result(tracer: Tracer, name: str, value: Any) -> Result:
         labels = []
         flat = [_coded(tracer, name, item, labels) for item in flat]
     forms = [item if type(item) is Scalar else conditions.as_form(b, item) for item in flat]
-    if not all(math.isfinite(form.const) for form in forms):
+    constants = np.array([form.const for form in forms], float)
+    if not np.isfinite(constants).all():
         raise ModelError(f"the result `{name}` is NaN or infinite", "Return finite numbers.")
     bounds = [b.bounds(form) for form in forms]
-    kinds = {b.kinds[variable] for form in forms for variable in form.terms}
-    if len(forms) <= 64 or min(kinds, default=Kind.DENSITY) < Kind.DENSITY:
-        forms = [b.assign(form) if len(form.terms) > 1 else form for form in forms]
-    plain = [Form(form.terms, float(form.const)) for form in forms]
+    terms = [form.terms for form in forms]
+    kinds = map(b.kinds.__getitem__, chain.from_iterable(terms))
+    plain = list(map(Form, terms, constants.tolist()))
+    if max(map(len, terms), default=0) > 1 and (len(forms) <= 64 or min(kinds) < Kind.DENSITY):
+        assigned = [b.assign(form) if len(form.terms) > 1 else form for form in forms]
+        plain = [Form(form.terms, float(form.const)) for form in assigned]
     names = labels_of(value)
     return Result(
         items.shape,
