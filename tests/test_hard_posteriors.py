@@ -164,3 +164,34 @@ def test_one_unknown_is_integrated_almost_exactly():
     found = only(program("return math.tanh(gauss(0.5, 1))").posterior())
     mean = integrate.quad(lambda x: math.tanh(x) * norm.pdf(x, 0.5), -12, 12)[0]
     assert found.mean() == pytest.approx(mean, abs=1e-6)
+
+
+def test_the_end_of_a_long_walk_is_one_unknown():
+    body = "x = 0\nfor _ in range(3000):\n    x += gauss(0, 0.1)\n"
+    post = program(body + "observe(gauss(x**2, 0.3) == 9)\nreturn abs(x)").posterior()
+    (mean,), (std,), log_evidence = on_grid(
+        lambda x: np.log(2) + norm.logpdf(x, 0, math.sqrt(30)) + norm.logpdf(9, x * x, 0.3),
+        cells(2, 4, 1000),
+    )
+    assert_near(only(post), mean, std)
+    assert post.log_evidence == pytest.approx(log_evidence, abs=0.02)
+    assert post.method == "quadrature over 1 unknown"
+
+
+def test_overlapping_sums_keep_their_dependence_on_a_returned_term():
+    body = (
+        "z = gauss(0, 1, size=40)\nwhole, half = z.sum(), -2 * z[:20].sum()\n"
+        "observe(gauss(math.tanh(whole / 9) + half / 30, 0.1) == 1)\nreturn half, z[0]"
+    )
+    means, deviations, _ = on_grid(
+        lambda a, b: (
+            norm.logpdf(a, 0, 20**0.5)
+            + norm.logpdf(b, 0, 20**0.5)
+            + norm.logpdf(1, np.tanh((a + b) / 9) - a / 15, 0.1)
+        ),
+        cells(-30, 30, 600),
+        cells(-30, 30, 600),
+    )
+    post = program(body).posterior()
+    assert_near(post["half"], -2 * means[0], 2 * deviations[0])
+    assert_near(post["z[0]"], means[0] / 20, math.sqrt(0.95 + deviations[0] ** 2 / 400))

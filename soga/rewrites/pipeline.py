@@ -48,6 +48,7 @@ OPTIONAL = frozenset(
         "rows",
         "conjugacy",
         "counts",
+        "noises",
         "chain",
         "schedule",
         "windows",
@@ -125,6 +126,7 @@ _SIMPLIFYING: list[Step] = [
     ("", (Observe,), likelihoods.fused),
     ("", (Draw,), likelihoods.fused_inequalities),
     ("rows", (Observe, Weigh), lambda graph: rows.gathered(rows.separated(graph))),
+    ("noises", (), sums.with_fewer_noises),
     ("conjugacy", (Draw,), lambda graph: sliced(conjugacy.updated(graph))),
 ]
 _NODE_BY_NODE: list[Step] = [

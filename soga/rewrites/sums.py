@@ -1,8 +1,9 @@
-"""Affine statements: written into their readers, or cut into short sums."""
+"""Affine statements: written into their readers, rid of needless terms, or cut into short sums."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 
 from soga.graph.dataflow import changed, mixtures, substituted, uses
 from soga.graph.forms import Form
@@ -34,6 +35,54 @@ def inlined(graph: Graph) -> Graph:
                 continue
         nodes.append(node)
     return graph.with_nodes(nodes)
+
+
+def with_fewer_noises(graph: Graph) -> Graph:
+    """Gaussian noises that are only ever read in one sum become one, as the steps of a walk do."""
+    while True:
+        groups = _read_together(graph)
+        if not groups:
+            return graph
+        factors = dict.fromkeys([variable for group in groups for variable in group], 0.0)
+        for group in groups:
+            factors[max(group)] = math.hypot(*group.values()) / abs(group[max(group)])
+        nodes = [
+            node
+            if factors.keys().isdisjoint(node.inputs())
+            else changed(node, forms=tuple([_rescaled(form, factors) for form in node.forms]))
+            for node in graph.nodes
+        ]
+        graph = graph.with_nodes(nodes)
+        if max(map(len, groups)) < _MAX_TERMS // 2:
+            return graph
+        graph = inlined(graph)  # Links of a long chain are now short enough to join.
+
+
+def _read_together(graph: Graph) -> list[dict[int, float]]:
+    """Groups of noises, each with its coefficient in the first form that reads them."""
+    noises = [kind is Kind.NOISE for kind in graph.kinds]
+    readers: dict[int, list[tuple[int, float]]] = {}
+    spared = graph.returned()
+    for place, form in enumerate([form for node in graph.nodes for form in node.forms]):
+        if form.is_array or len(form.terms) < 2:
+            spared.update(form.terms)
+            continue
+        for variable, coefficient in form.terms.items():
+            if noises[variable]:
+                readers.setdefault(variable, []).append((place, coefficient))
+    groups: dict[Hashable, dict[int, float]] = {}
+    for variable, ((place, first), *rest) in readers.items():
+        if first and variable not in spared:
+            key = place, *[(other, f"{coefficient / first:.14g}") for other, coefficient in rest]
+            groups.setdefault(key, {})[variable] = first
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def _rescaled(form: Form, factors: dict[int, float]) -> Form:
+    if factors.keys().isdisjoint(form.terms):
+        return form
+    terms = {v: c * factor for v, c in form.terms.items() if (factor := factors.get(v, 1.0))}
+    return Form(terms, form.const)
 
 
 def chained(graph: Graph) -> Graph:

@@ -10,7 +10,7 @@ from soga.inference import results, separate
 from soga.inference.density import Inner
 from soga.inference.general.problem import Problem
 from soga.inference.general.support import Support, support_of
-from soga.inference.quadrature import check, proposal
+from soga.inference.quadrature import check, nodes, proposal
 from soga.inference.quadrature.fit import Fit, adapted, true_density
 from soga.inference.quadrature.integration import integrated
 from soga.inference.quadrature.weighing import Integrand, Nodes, Values
@@ -32,6 +32,8 @@ _SHARING, _SHARED_DRAWS = 64, 3
 _MAX_PLACES = 2**14
 _MAX_WEIGHED = 64
 """Up to this many Gaussian unknowns, what propagation leaves out can be weighed back in."""
+_TRIAL = 256
+"""The nodes that show whether each is worth a sweep of propagation of its own."""
 
 
 def stored(problem: Problem, exact: Solution | None) -> tuple[Part, float]:
@@ -185,8 +187,15 @@ def weighed(problem: Problem, exact: Solution | None) -> tuple[Part, float] | No
         return Values(np.where(valid, logs, -np.inf), values, distances)
 
     only = full.inner(problem.fit.core.means[:1].T)
-    full.propagation.only_proposes = True
-    count, cost = dimension + needed + len(late.draws), full.cost * (0.6 if dimension else 0.1)
+    count = dimension + needed + len(late.draws)
+
+    def evenness(sweeps: int) -> float:
+        full.propagation.rough_sweeps = sweeps
+        points, logs = proposal.mapped(problem.fit.core, nodes.normals(count + 1, _TRIAL))
+        return proposal.effective(proposal.normalised(logs + function(points).log_weights))
+
+    sweeps = full.propagation.rough_sweeps = int(dimension > 0 and evenness(0) < 0.8 * evenness(1))
+    cost = full.cost * (0.1 + 0.15 * bool(dimension) + 0.35 * sweeps)
     integrand = problem.integrand(late, function, count, cost, late.targets)
     found = integrated(integrand, problem.fit.padded(dimension + needed), problem.budget)
     if not found.error < max(problem.error, problem.budget.tolerance):

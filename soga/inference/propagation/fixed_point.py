@@ -38,8 +38,8 @@ class Propagation:
         self._start: Array | None = None
         self._best = -np.inf
         self.work = 0.0
-        self.only_proposes = False
-        """Whether draws will be weighed by the true sites, so that one sweep is enough."""
+        self.rough_sweeps: int | None = None
+        """Where draws will be weighed by the true sites, one sweep is enough, or even none."""
         self.sweep_cost = (
             2 * self.gram.cost + 3e-4 * layout.flops + 0.02 * layout.size + 0.1 * design.count
         )
@@ -83,8 +83,8 @@ class Propagation:
         log_evidence, change = np.full(count, -np.inf), np.full(count, np.inf)
         if self._start is not None:
             factors[:] = self._start[:, :, None]
-            if self.only_proposes:
-                self._sweeps(base, coefficients, given, factors, 1)
+            if self.rough_sweeps is not None:
+                self._sweeps(base, coefficients, given, factors, self.rough_sweeps)
                 return Fit(
                     self.factored(base, coefficients, factors), factors, *np.zeros((2, count))
                 )
@@ -120,7 +120,7 @@ class Propagation:
 
     def remember(self, factors: Array, log_densities: Array) -> None:
         """Start from the factors of the likeliest point so far."""
-        if log_densities.max() > self._best and not self.only_proposes:
+        if log_densities.max() > self._best and self.rough_sweeps is None:
             self._best, self._start = (
                 log_densities.max(),
                 factors[:, :, log_densities.argmax()].copy(),
