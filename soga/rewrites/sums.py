@@ -7,10 +7,24 @@ from collections.abc import Hashable
 
 from soga.graph.dataflow import changed, mixtures, substituted, uses
 from soga.graph.forms import Form
-from soga.graph.nodes import Assign, Graph, Kind, Node, Select, Test, kind_of
+from soga.graph.nodes import Assign, Graph, Kind, Node, Product, Select, Test, kind_of
 
 _MAX_TERMS = 48
 """A longer form keeps its variable, so that a long chain is not copied at every link."""
+_LINKS = 3
+"""A sum that leads through this many products, one after another, is the state of a chain."""
+
+
+def _states(graph: Graph) -> set[int]:
+    """What a recursion multiplies in each step. Elimination stays banded only if those are kept."""
+    links: dict[int, int] = {}
+    multiplied = set[int]()
+    for node in reversed(graph.nodes):
+        if (is_product := type(node) is Product) or type(node) is Assign:
+            own = links.get(node.out, 0) + is_product
+            links.update({v: own for v in node.inputs() if links.get(v, 0) < own})
+            multiplied.update(node.inputs() if is_product and own >= _LINKS else ())
+    return multiplied
 
 
 def inlined(graph: Graph) -> Graph:
@@ -18,14 +32,10 @@ def inlined(graph: Graph) -> Graph:
     count, returned, mixed = uses(graph), graph.returned(), mixtures(graph)
     carried = {v for node in graph.nodes if type(node) in (Assign, Select) for v in node.inputs()}
     values: dict[int, Form] = {}
-    nodes = []
+    nodes, kept = [], returned | _states(graph)
     for node in graph.nodes:
         node = substituted(node, values)
-        if (
-            type(node) is Assign
-            and graph.kinds[node.out] > Kind.DISCRETE
-            and node.out not in returned
-        ):
+        if type(node) is Assign and graph.kinds[node.out] > Kind.DISCRETE and node.out not in kept:
             terms = node.forms[0].terms
             # Inlining makes these live longer, which multiplies components.
             dying = sum(v in mixed and count[v] < 3 for v in terms)
