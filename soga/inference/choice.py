@@ -37,6 +37,7 @@ from soga.inference.elimination import roles
 from soga.inference.elimination.roles import Roles, Strategy
 from soga.inference.node_by_node import Context
 from soga.inference.program.compiler import NoDensity
+from soga.inference.program.stages import TooDenseError
 from soga.inference.quadrature.fit import NothingFound
 from soga.inference.quadrature.search import MAX_ADAPTED, too_many_unknowns
 from soga.inference.solution import Solution, Trouble, distance, together
@@ -70,6 +71,8 @@ _FIRST_LOOK = 0.15
 """The share of the work that is spent before a ridge is followed."""
 _NEARLY = 0.3
 """Quadrature that is this near has found the posterior, and the paper's pass would do no better."""
+_FAR = 3
+"""In tolerances. Annealing takes seconds, and seldom beats a smaller error than this."""
 
 
 class Plan(NamedTuple):
@@ -180,7 +183,7 @@ class Chooser:
             if (moved := self._annealed(dense, budget)) is None:
                 raise
             return self._with_priors(graph, moved)
-        if found.error > options.tolerance and found.trouble is not Trouble.NO_VARIANCE:
+        if found.error > _FAR * options.tolerance and found.trouble is not Trouble.NO_VARIANCE:
             moved = self._annealed(dense, budget)
             found = moved if moved is not None and moved.error < found.error else found
         return self._with_priors(graph, found)
@@ -248,6 +251,8 @@ class Chooser:
             return best
         if dense is None and found.notes:
             found.error, found.trouble = math.inf, Trouble.UNSOLVED_EQUATION
+        elif isinstance(failure, TooDenseError) and found.trouble is Trouble.TOO_MANY_UNKNOWNS:
+            found.trouble = Trouble.TOO_DENSE
         if best is not None:
             forms = [Form({variable: 1.0}) for variable in graph.returned()]
             gap = distance(found.moments(forms), best.moments(forms))
@@ -346,9 +351,9 @@ class Chooser:
                 yield from (p._replace(share=0.4) for p in plan(solved, Strategy(gaussians=False)))
         if first.score <= _FEW_UNKNOWNS and not many_rows and not first.roles.linear:
             # For so few unknowns, nothing that approximates as it eliminates is safer.
-            yield first._replace(share=0.3 if first.roles.summed else 1.0)
-            yield from plan(windowed, Strategy(gaussians_first=True)) if first.roles.summed else ()
-            yield from [first] * bool(first.roles.summed)
+            others = plan(windowed, Strategy(gaussians_first=True)) if first.roles.summed else []
+            yield first._replace(share=0.3 if others else 1.0)
+            yield from [*others, first] if others else ()
             return
         if first.score <= _FEW_UNKNOWNS * (1 + is_long) and (is_long or not first.score):
             yield plans.pop()

@@ -35,6 +35,8 @@ _ADVICE = {
     "those, return its logarithm, or use a lighter tail.",
     Trouble.TOO_MANY_UNKNOWNS: "Too many unknowns act on each other in ways that are not linear. "
     "Fix some of them, or use a sampler.",
+    Trouble.TOO_DENSE: "Too many discrete values depend on each other. Give them fewer outcomes, "
+    "or give a random loop a fixed number of turns.",
     Trouble.UNSOLVED_EQUATION: "soga could not solve an observed equality for any one draw. Give "
     "it a little noise, as in `observe(gauss(value, 0.01) == y)`.",
     Trouble.MERGING: "Try a higher `max_components`.",

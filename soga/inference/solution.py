@@ -22,6 +22,7 @@ class Trouble(Enum):
     WORK = auto()
     NO_VARIANCE = auto()
     TOO_MANY_UNKNOWNS = auto()
+    TOO_DENSE = auto()
     UNSOLVED_EQUATION = auto()
     MERGING = auto()
     FIXED_BY_HAND = auto()

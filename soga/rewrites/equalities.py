@@ -81,6 +81,22 @@ def with_known_values(graph: Graph, onwards: bool = False) -> Graph:
     return with_substituted_results(graph, nodes, known)
 
 
+def hoisted(graph: Graph) -> Graph:
+    """Equalities between discrete values, each moved up before anything else reads its last one.
+    That one can then be solved for, and need not be summed over."""
+    places = {v: place for place, node in enumerate(graph.nodes) for v in node.outputs()}
+
+    def rank(place: int) -> float:
+        node = graph.nodes[place]
+        if isinstance(node, Observe) and node.guard is None and node.region.is_point:
+            (form, _) = node.forms
+            if is_bare(node) and len(form.terms) > 1 and graph.is_discrete(form):
+                return max([places[v] for v in form.terms]) + 0.5
+        return place
+
+    return graph.with_nodes([graph.nodes[i] for i in sorted(range(len(graph.nodes)), key=rank)])
+
+
 def observed_tests(graph: Graph) -> Graph:
     """Observe a test's condition, where only the test's outcome was observed."""
     count, defined = uses(graph), definitions(graph.nodes)

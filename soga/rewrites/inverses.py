@@ -48,6 +48,26 @@ _ODD_BASE = Inverse(lambda y, exponent: np.sign(y) * np.abs(y) ** (1 / exponent)
 _EXPONENT = Inverse(lambda y, base: np.log(y) / np.log(base), _POSITIVE)
 
 
+_WAVES: dict[Any, tuple[Callable[..., Any], float, Bounds]] = {
+    np.tan: (np.arctan, 0.0, UNBOUNDED),
+    np.sin: (np.arcsin, 0.0, (-1.0, 1.0)),
+    np.cos: (lambda y: -np.arcsin(y), np.pi / 2, (-1.0, 1.0)),
+}
+"""For each: how far from a centre it has a value, that centre, and its values."""
+
+
+def _branch(function: Any, low: float, high: float) -> Inverse | None:
+    """The inverse of a periodic function, if it is monotone between two bounds."""
+    undone, centre, values = _WAVES[function]
+    if not high - low < np.pi + 1e-9:
+        return None
+    turns = round(((low + high) / 2 - centre) / np.pi)
+    centre, sign = centre + turns * np.pi, 1 if function is np.tan else (-1) ** (turns % 2)
+    if max(centre - low, high - centre) > np.pi / 2 + 1e-9:
+        return None
+    return Inverse(lambda y: centre + sign * undone(y), values)
+
+
 def plain_call(expression: Any) -> Call | None:
     """An expression that is one function of forms and numbers."""
     if isinstance(expression, Call) and expression.function is clip:
@@ -62,7 +82,8 @@ def inverse_of(call: Call, place: int) -> Inverse | None:
     """The inverse in the argument at `place`, if the function is one-to-one in it."""
     own: Any = call.arguments[place]
     if len(call.arguments) == 1:
-        return _UNARY.get(getattr(call.function, "equals", call.function))
+        function = getattr(call.function, "equals", call.function)
+        return _branch(function, *own.bounds) if function in _WAVES else _UNARY.get(function)
     if call.function is np.divide:
         return _DENOMINATOR if place else _NUMERATOR
     if call.function is not np.power:

@@ -43,6 +43,7 @@ OPTIONAL = frozenset(
     {
         "linear",
         "inline",
+        "reciprocals",
         "reuse",
         "intervals",
         "rows",
@@ -111,6 +112,7 @@ _PAPER: list[Step] = [
 _SIMPLIFYING: list[Step] = [
     ("", (Observe,), equalities.with_known_values),
     ("", (), sliced),
+    ("reciprocals", (Apply,), sums.with_reciprocals),
     ("reuse", (Product, Apply, Test), common_subexpressions.reused),
     (
         "intervals",
@@ -123,6 +125,7 @@ _SIMPLIFYING: list[Step] = [
     ("inline", (), sums.inlined),
     ("", (Test,), lambda graph: sliced(equalities.observed_tests(graph))),
     ("counts", (Draw,), counts.merged),
+    ("", (Draw,), equalities.hoisted),
     ("", (Observe,), likelihoods.fused),
     ("", (Draw,), likelihoods.fused_inequalities),
     ("rows", (Observe, Weigh), lambda graph: rows.gathered(rows.separated(graph))),

@@ -5,14 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable
 
+import numpy as np
+
 from soga.graph.dataflow import changed, mixtures, substituted, uses
-from soga.graph.forms import Form
-from soga.graph.nodes import Assign, Graph, Kind, Node, Product, Select, Test, kind_of
+from soga.graph.forms import UNBOUNDED, Argument, Call, Form
+from soga.graph.nodes import Apply, Assign, Graph, Kind, Node, Product, Select, Test, kind_of
+from soga.rewrites.inverses import plain_call
 
 _MAX_TERMS = 48
 """A longer form keeps its variable, so that a long chain is not copied at every link."""
 _LINKS = 3
 """A sum that leads through this many products, one after another, is the state of a chain."""
+_MANY_QUOTIENTS = 8
+"""Fewer are left whole, since tests and equations are solved through them."""
+_RECIPROCAL = Call(np.divide, (1.0, Argument(0)))
 
 
 def _states(graph: Graph) -> set[int]:
@@ -25,6 +31,31 @@ def _states(graph: Graph) -> set[int]:
             links.update({v: own for v in node.inputs() if links.get(v, 0) < own})
             multiplied.update(node.inputs() if is_product and own >= _LINKS else ())
     return multiplied
+
+
+def with_reciprocals(graph: Graph) -> Graph:
+    """Many quotients as products, in which elimination sees that the numerators are linear."""
+
+    def divides(node: Node) -> bool:
+        call = plain_call(node.expression) if type(node) is Apply else None
+        if call is None or call.function is not np.divide or len(node.forms) != 2:
+            return False
+        is_plain = [getattr(own, "position", None) for own in call.arguments] == [0, 1]
+        low, high = call.arguments[0].bounds if is_plain else (0, 0)  # type: ignore[union-attr]
+        return (low, high) == UNBOUNDED and not any(form.is_array for form in node.forms)
+
+    quotients = set(filter(divides, graph.nodes))
+    if len(quotients) < _MANY_QUOTIENTS:
+        return graph
+    nodes: list[Node] = []
+    for node in graph.nodes:
+        if node in quotients:
+            top, bottom = node.forms
+            out = graph.variable(max(kind_of(bottom, graph.kinds), Kind.DISCRETE))
+            nodes.append(Apply(node.site, node.guard, out, (bottom,), _RECIPROCAL))
+            node = Product(node.site, node.guard, node.out, (top, Form({out: 1.0})))
+        nodes.append(node)
+    return graph.with_nodes(nodes)
 
 
 def inlined(graph: Graph) -> Graph:

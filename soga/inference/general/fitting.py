@@ -15,6 +15,7 @@ from soga.mixtures.clustering import Gaussians
 _MAX_RESOLUTION = 8
 _ENDLESS = 150.0
 """A flat positive draw whose logarithm spreads this far is held back only by overflow."""
+_RESOLVED = 1e-13
 
 
 def fitted(problem: Problem) -> Fit:
@@ -106,6 +107,12 @@ def _resolves(problem: Problem, points: Array) -> bool:
             problem.error += gap * (problem.settings.resolution == start)
             return problem.settings.resolution == start
         problem.settings, logs = finer, better
+
+
+def has_collapsed(fit: Fit) -> bool:
+    """Whether the posterior is too narrow for floating point, which rounding error can fake."""
+    (means,), (covariance,) = proposal.whole(fit.core)[1:]
+    return bool((np.diag(covariance) < (_RESOLVED * means) ** 2).any())
 
 
 def runs_away(problem: Problem) -> bool:

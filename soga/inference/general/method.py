@@ -8,7 +8,7 @@ import numpy as np
 
 from soga.graph.nodes import Kind, Node, Observe, Weigh
 from soga.inference import results
-from soga.inference.general.fitting import fitted, runs_away, scouts_of
+from soga.inference.general.fitting import fitted, has_collapsed, runs_away, scouts_of
 from soga.inference.general.problem import Problem, undetermined
 from soga.inference.general.storing import should_weigh, stored, weighed
 from soga.inference.program.stages import TooDenseError
@@ -27,7 +27,7 @@ def solve(problem: Problem, exact: Solution | None) -> Solution:
             raise
         problem.prepare(results.planned(graph, roles, problem.on_grids, tables=False))
     problem.fit = fitted(problem)._replace(scouts=scouts_of(problem))
-    problem.count(problem.fit.error)
+    problem.count(np.inf if has_collapsed(problem.fit) else problem.fit.error)
     part, log_integral = stored(problem, exact)
     if roles.sites and should_weigh(problem):
         part, log_integral = weighed(problem, exact) or (part, log_integral)

@@ -22,6 +22,10 @@ _DIGITS_KEPT = 1e-9
 """Elimination is called exact while every pivot keeps this share of its diagonal entry."""
 _SUPPORT_WORK, _SUPPORT_CELLS = 1e4, 2**25
 """What is spent at first on the conditionals of the results, and the most numbers in them."""
+_LAST_WORK = 1e6
+"""So much may be spent on them even if integration has left nothing."""
+_MAX_PAIRED = 12
+"""Matching the covariances of the unknowns costs the fourth power of their number."""
 
 
 class Support(NamedTuple):
@@ -104,7 +108,7 @@ def support_of(problem: Problem, found: Nodes | None) -> Support:
     count = count if problem.error < np.inf else 16
     while True:
         own = alive[:count]
-        pairs = len(own) >= 5 * dimension * (dimension + 3) / 2
+        pairs = dimension <= _MAX_PAIRED and len(own) >= 5 * dimension * (dimension + 3) / 2
         features = check.quadratic_features(scores[: max(len(own) // 12, 1)], pairs)
         features = (
             np.vstack([features, scores**3, scores**4])
@@ -130,7 +134,7 @@ def support_of(problem: Problem, found: Nodes | None) -> Support:
         if (
             error < problem.budget.tolerance / 3
             or count >= min(most, len(alive))
-            or problem.budget.left < 2 * count * cost
+            or max(problem.budget.left, _LAST_WORK) < 2 * count * cost
         ):
             return _verified(problem, Support(points[:, own], weights, inner, margins, error))
         if error < problem.budget.tolerance * 0.7 and count * cost > 1e5:
@@ -166,6 +170,7 @@ def _verified(problem: Problem, support: Support) -> Support:
         problem.full.designs[0],
     )
     problem.count(found.error + float(support.weights @ np.minimum(fit.change, 1.0)) / 10)
+    problem.count(float(support.weights @ np.fmin(fit.rounding, 100.0)))
     problem.checked = found.checked
     skewed = zip(problem.plan.of(Sort.LINEAR), found.skewness.tolist(), strict=True)
     margins = {v: support.margins[v]._replace(skewness=own) for v, own in skewed}

@@ -14,6 +14,8 @@ from soga.linalg.design import Design, Gram
 _SETTLED, _SETTLED_EVIDENCE = 0.03, 0.003
 """Sweeps stop when no form moves by more standard deviations, nor the log evidence by more."""
 _MAX_SWEEPS, _MAX_STEPS = 40, 40
+_ROUNDING = 1e-14
+"""Of the quadratic's largest terms."""
 _LENGTHS = np.array([0.0, 1.0, 0.4, 3.0, 0.1, 12.0, 0.01, 0.0005])
 """The multiples of Newton's step that are tried."""
 
@@ -26,6 +28,9 @@ class Fit(NamedTuple):
     """What the true sites add to the log integral of the Gaussian."""
     change: Array
     """How far the last sweep still moved, in standard deviations."""
+    rounding: Array
+    """How much of the log integral may be rounding error. It is understated by that, so that lost
+    digits make no false peak."""
 
 
 class Propagation:
@@ -86,7 +91,7 @@ class Propagation:
             if self.rough_sweeps is not None:
                 self._sweeps(base, coefficients, given, factors, self.rough_sweeps)
                 return Fit(
-                    self.factored(base, coefficients, factors), factors, *np.zeros((2, count))
+                    self.factored(base, coefficients, factors), factors, *np.zeros((3, count))
                 )
             log_evidence, change = self._sweeps(
                 base, coefficients, given, factors, _MAX_SWEEPS // 3
@@ -99,12 +104,9 @@ class Propagation:
             factors[:, :, cold] = again
         cholesky = self.factored(base, coefficients, factors)
         log_evidence[~(change < 0.5) | cholesky.failed] = -np.inf
-        return Fit(
-            cholesky,
-            factors,
-            log_evidence + (cholesky.minimum + cholesky.log_determinant) / 2,
-            change,
-        )
+        rounding = _ROUNDING * (np.abs(cholesky.squares) + np.abs(cholesky.minimum))
+        correction = log_evidence - rounding + (cholesky.minimum + cholesky.log_determinant) / 2
+        return Fit(cholesky, factors, correction, change, rounding)
 
     def log_ratios(
         self, coefficients: Array, unknowns: Array, factors: Array, given: Array

@@ -12,10 +12,13 @@ from soga.inference.quadrature import check, nodes, proposal
 from soga.inference.quadrature.fit import NothingFound
 from soga.inference.quadrature.nodes import REPLICATES
 from soga.mixtures.clustering import Gaussians
+from soga.mixtures.part import pooled
 
 _MAX_EVEN = 2**20
 """Even nodes on a line cost their number times that of the components."""
 _ROUNDED = 1e-14
+_BODY = 4.0
+"""Unknowns are watched up to this many deviations. A scale near 0 has an endless normal score."""
 
 
 class Values(NamedTuple):
@@ -91,9 +94,10 @@ def weighed(
     results = np.clip(
         np.where(weights > 0, values.results, values.results[:, [weights.argmax()]]), -1e150, 1e150
     )
-    rows = np.vstack(
-        [results[integrand.watched], points[: watched_unknowns * integrand.has_results]]
-    )
+    unknowns = points[: watched_unknowns * integrand.has_results]
+    means, variances = (own[:, None] for own in pooled(weights, unknowns))
+    reach = _BODY * np.sqrt(variances)
+    rows = np.vstack([results[integrand.watched], np.clip(unknowns, means - reach, means + reach)])
     errors = check.errors(rows, weights, np.arange(len(integrand.watched)))
     # All nodes together are more even than their stretches: by this much, even across a step.
     errors.quantiles[:] *= REPLICATES ** (-0.5 / (integrand.dimension + 1))
