@@ -1,4 +1,4 @@
-"""Draws written in terms of Gaussian ones, which can be eliminated."""
+"""Draws and likelihoods written in terms of Gaussian ones, which can be eliminated."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from soga.distributions.families import BETA, GAUSS, LOG_WEIGHT, LOGNORMAL, Continuous, tabulated
-from soga.graph.forms import Argument, Array, Call, Form, Table, affine, leaves
+from soga.graph.forms import AT_ZERO, Argument, Array, Call, Form, Table, affine, leaves
 from soga.graph.nodes import (
     NO_OUTPUT,
     Apply,
@@ -18,6 +18,7 @@ from soga.graph.nodes import (
     Graph,
     Kind,
     Node,
+    Observe,
     Product,
     Weigh,
 )
@@ -48,6 +49,31 @@ def lognormals_as_exponentials(graph: Graph) -> Graph:
             )
         )
     return graph.with_nodes(nodes)
+
+
+def observed_lognormals(graph: Graph) -> Graph:
+    """Lognormal data as Gaussian measurements of their logarithms."""
+    return graph.with_nodes([new for node in graph.nodes for new in _in_logs(node)])
+
+
+def _in_logs(node: Node) -> list[Node]:
+    if type(node) is not Weigh or node.family is not LOGNORMAL or (node.counts != 1).any():
+        return [node]
+    values, scale, mu, sigma = node.parameters
+    if not isinstance(mu, Argument) or isinstance(sigma, Call) or leaves(values) or leaves(scale):
+        return [node]
+    mean, values = node.forms[mu.position], np.broadcast_to(values, node.counts.shape)
+    noise = node.forms[sigma.position] if isinstance(sigma, Argument) else Form({}, 1.0)
+    spread = 1.0 if isinstance(sigma, Argument) else sigma
+    if noise.is_array or not (np.all(values > 0) and np.all(np.minimum(spread, scale) > 0)):
+        return [node]
+    logs = np.log(values / scale)
+    residual = mean.scaled(1.0, -logs if mean.is_array or len(logs) > 1 else -float(logs[0]))
+    jacobian = -float(np.log(values).sum())
+    return [
+        Observe(node.site, node.guard, NO_OUTPUT, (residual, noise), AT_ZERO, spread),
+        Weigh(node.site, node.guard, NO_OUTPUT, (), LOG_WEIGHT, (jacobian, 1.0)),
+    ]
 
 
 def _against_standard(z: Array) -> Array:

@@ -104,7 +104,10 @@ def support_of(problem: Problem, found: Nodes | None) -> Support:
     if problem.is_joint:  # Quantiles of what the results draw rest on these points too.
         wanted = np.clip(1e5 / cost, 1024, 8192) if problem.needs_own_conditionals else 256
         limit = nodes.power_of_two(wanted, 1, most)
-        count = nodes.power_of_two(min(problem.budget.left / 3, 1e6) / cost, count, limit)
+        work = min(problem.budget.left / 3, 1e6)
+        if problem.needs_own_conditionals and problem.error < problem.budget.tolerance:
+            work = max(work, min(problem.budget.left * 1.5, 256 * cost))  # Fewer would warn.
+        count = nodes.power_of_two(work / cost, count, limit)
     count = count if problem.error < np.inf else 16
     while True:
         own = alive[:count]
