@@ -15,6 +15,8 @@ class Budget:
         self.spent = 0.0
         self.overdraft = 2.0
         """A search may begin if it should take up to this many times what is left."""
+        self.reserve = 0.0
+        """More that may be spent on an answer that is nearly good enough."""
 
     @property
     def left(self) -> float:

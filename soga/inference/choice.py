@@ -48,6 +48,8 @@ from soga.semantics.run import OutOfWork
 
 _WORK, _WORK_PER_ROW = 5e6, 1e3
 """The microseconds allowed at the default tolerance: a small model that fails hears so in 10 s."""
+_OVERTIME = 1.4
+"""An answer that is on course to meet the tolerance may take this many times as much."""
 _EXACT_WORK, _EXACT_WORK_PER_NODE = 2e4, 400
 """The paper's pass gets this much to finish exactly. Past it, elimination is the quicker."""
 _SMALL = 40
@@ -291,6 +293,7 @@ class Chooser:
             if plan.roles.linear and len(plan.roles.outer) > MAX_ADAPTED:
                 continue  # Only the prior's own nodes are left, which need no elimination.
             budget.allowed = budget.spent + (whole - budget.spent) * plan.share
+            budget.reserve = _OVERTIME * whole - budget.allowed if plan.share > 0.5 else 0.0
             try:
                 problem = general.Problem(plan.graph, plan.roles, budget, self.suspects)
                 found = general.solve(problem, exact)
@@ -377,7 +380,7 @@ class Chooser:
             plans += plan(
                 windowed,
                 Strategy(gaussians=False, grids=dimensions),
-                _HANDICAPS["grids"] * dimensions,
+                _HANDICAPS["grids"] * dimensions**2,
             )
         yield from sorted(plans, key=lambda own: own.score)
         yield from plan(windowed, Strategy(sums=False, gaussians_first=True))

@@ -29,8 +29,12 @@ def _states(graph: Graph) -> set[int]:
         if (is_product := type(node) is Product) or type(node) is Assign:
             own = links.get(node.out, 0) + is_product
             links.update({v: own for v in node.inputs() if links.get(v, 0) < own})
-            multiplied.update(node.inputs() if is_product and own >= _LINKS else ())
-    return multiplied
+            multiplied.update(node.inputs() if is_product else ())
+    chained = {variable for variable in multiplied if links.get(variable, 0) >= _LINKS}
+    for node in graph.nodes if chained else ():  # A chain's last states lead through fewer.
+        if type(node) in (Product, Assign) and not chained.isdisjoint(node.inputs()):
+            chained.add(node.out)
+    return chained & multiplied
 
 
 def with_reciprocals(graph: Graph) -> Graph:

@@ -180,19 +180,24 @@ class LinearModel:
             value = self._form(node.forms[0])
         if node.guard is not None:
             value = self._times(value, node.guard)
-        elif type(node) is Assign and self._heights.get(node.out, 0) >= _CHAIN and len(value) > 1:
-            value = self._centred(node, value)
+        elif type(node) is Assign and len(value) > 1:
+            is_early = self._heights.get(node.out, 0) >= _CHAIN
+            if is_early or any(self._generations[u] for u in value if u != _CONSTANT):
+                value = self._centred(node, value, is_early)
         for unknown, form in value.items():
             if len(form.terms) > _MAX_TERMS:
                 value = value | {unknown: self._defined(Assign, (form,))}
         self._values[node.out] = value
         return None
 
-    def _centred(self, node: Node, value: Linear) -> Linear:
-        """Make a state an unknown of its own, in the place of the newest that it is built from."""
+    def _centred(self, node: Node, value: Linear, is_early: bool) -> Linear:
+        """Make a state an unknown of its own, in the place of the newest that it is built from.
+
+        One at the end of its chain, and so not `is_early`, may only replace its own innovation.
+        """
         own = [v for v in node.forms[0].terms if self._readers[v] == 1 and len(self._value(v)) == 1]
         candidates = [u for v in own for u in self._value(v) if u >= 0 and not self._generations[u]]
-        if not candidates and len(value) > _MAX_TERMS + (_CONSTANT in value):
+        if is_early and not candidates and len(value) > _MAX_TERMS + (_CONSTANT in value):
             candidates = [unknown for unknown in value if unknown != _CONSTANT]
         candidates = [
             u

@@ -9,7 +9,7 @@ from soga.graph.forms import Array, Form
 from soga.inference import results, separate
 from soga.inference.density import Inner
 from soga.inference.general.problem import Problem
-from soga.inference.general.support import Support, support_of
+from soga.inference.general.support import ROUGHNESS, Support, support_of
 from soga.inference.quadrature import check, nodes, proposal
 from soga.inference.quadrature.fit import Fit, adapted, true_density
 from soga.inference.quadrature.integration import integrated
@@ -25,8 +25,6 @@ _CONFIRMING, _AGREED, _AGREED_FAR = 16, 0.1, 1.5
 _MAX_CALIBRATED = 8
 _CHEAP = 50.0
 """Below this many microseconds, every node gets a conditional of its own."""
-_ROUGHNESS = 0.5
-"""Over the root of their number: how far quasi-random points miss a quantile."""
 _SHARING, _SHARED_DRAWS = 64, 3
 """So many results are integrated together if they share so few draws of their own."""
 _MAX_PLACES = 2**14
@@ -269,7 +267,7 @@ def _on_support(
     )
     places, weights, homes = support.points, support.weights, np.arange(len(support.weights))
     if outer is not None and problem.needs_own_conditionals:
-        problem.count(_ROUGHNESS / np.sqrt(len(weights)))
+        problem.count(ROUGHNESS / np.sqrt(len(weights)))
     elif outer is not None:  # Only the joint draws of discrete results read the support.
         from soga.mixtures.conditional import nearest
 

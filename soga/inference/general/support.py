@@ -22,6 +22,8 @@ _DIGITS_KEPT = 1e-9
 """Elimination is called exact while every pivot keeps this share of its diagonal entry."""
 _SUPPORT_WORK, _SUPPORT_CELLS = 1e4, 2**25
 """What is spent at first on the conditionals of the results, and the most numbers in them."""
+ROUGHNESS = 0.5
+"""Over the root of their number: how far quasi-random points miss a quantile."""
 _LAST_WORK = 1e6
 """So much may be spent on them even if integration has left nothing."""
 _MAX_PAIRED = 12
@@ -83,6 +85,13 @@ def _leverage(weights: Array, means: Array, variances: Array) -> float:
     return float((shares / (variance[:, None] + 1e-9 * mean[:, None] ** 2 + 1e-9)).max(initial=0.0))
 
 
+def _lumpiness(weights: Array, means: Array, variances: Array) -> float:
+    """The error of a quantile where Gaussians are too narrow to fill the gaps between them."""
+    between = 1 - variances @ weights / (pooled(weights, means, variances)[1] + 1e-300)
+    share = between[variances @ weights > 0].max(initial=0.0)
+    return float(ROUGHNESS * share**4 / np.sqrt(len(weights)))
+
+
 def support_of(problem: Problem, found: Nodes | None) -> Support:
     """The first nodes, reweighed to have the moments of all. More, if two halves disagree."""
     if found is None:
@@ -134,6 +143,8 @@ def support_of(problem: Problem, found: Nodes | None) -> Support:
         error = distance(halves[0], halves[-1])
         tabled = slice(len(problem.plan.of(Sort.LINEAR)), None)
         error = max(error, _leverage(weights, given_means[tabled], given_variances[tabled]) / 2)
+        linear = slice(tabled.start)
+        error = max(error, _lumpiness(weights, given_means[linear], given_variances[linear]))
         if (
             error < problem.budget.tolerance / 3
             or count >= min(most, len(alive))

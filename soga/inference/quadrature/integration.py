@@ -23,6 +23,8 @@ _LEVERAGE, _DOMINANT = 0.004, 0.05
 more than the second, they have hardly reached it."""
 _RAREST = 1e-6
 """Below this, a probability is not held to a relative error."""
+_NEAR = 2.5
+"""In tolerances. A few more rounds can be expected to mend such an error."""
 _CHEAP_ROUND = 3e4
 """Microseconds. A round that costs less is worth it even if the tolerance is met already."""
 
@@ -110,7 +112,9 @@ class _Rounds:
                 best = found._replace(evidence_error=np.inf)
             elif not unresolved.any() and (found.error < goal or self._is_enough(found)):
                 return found
-            if budget.left < self.count * self.cost or turn == 15:
+            is_near = 0.9 * budget.tolerance < best.error < _NEAR * budget.tolerance
+            left = budget.left + budget.reserve * (is_near and self.fit.error < goal)
+            if left < self.count * self.cost or turn == 15:
                 break
             even, grows = proposal.effective(found.weights) / self.count, not missed
             is_shared = self.rare or self.tails or self.scouts
@@ -138,9 +142,7 @@ class _Rounds:
                 break
             if grows:
                 wanted = self.count * (4 if even > 0.05 and found.error > 1.6 * goal else 2)
-                self.count = power_of_two(
-                    min(wanted, budget.left / self.cost), self.count, self.most
-                )
+                self.count = power_of_two(min(wanted, left / self.cost), self.count, self.most)
             found, values = self._round(turn + 1)
         is_led = self.tails and best.errors.leverage[:rows][unbounded].max(initial=0.0) > _DOMINANT
         if is_led and best.errors.worst[rows:].max(initial=0.0) < budget.tolerance < best.error:
