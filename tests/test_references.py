@@ -13,12 +13,13 @@ from tests.support import exactly, only, program
 
 pytestmark = pytest.mark.filterwarnings("ignore::soga.AccuracyWarning")
 
+# Untruncated Gaussian and lognormal data are conditioned on, and never reach their densities.
 OBSERVED = {
     "GAUSS": "gauss(0, 0.4 + t, low=-1) == 1.5",
     "UNIFORM": "uniform(0, 1 + 3 * t) == 0.9",
     "BETA": "beta(1 + 4 * t, 2) == 0.7",
     "LAPLACE": "laplace(2 * t, 1) == 0.7",
-    "LOGNORMAL": "lognormal(2 * t, 1) == 0.7",
+    "LOGNORMAL": "lognormal(2 * t, 1, low=0.1) == 0.7",
     "EXPONENTIAL": "exponential(0.2 + 2 * t) == 0.7",
     "GAMMA": "gamma(1 + 2 * t, 1) == 0.7",
     "HALF_NORMAL": "half_normal(0.3 + t) == 0.7",
