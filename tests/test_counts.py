@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import soga
+from soga.inference.program.compiler import NoDensity
 from tests.support import assert_near, exactly, only, program
 
 RATES = np.linspace(50, 500, 25)
@@ -207,3 +208,37 @@ def test_a_stick_that_is_not_dirichlet_is_not_taken_for_one():
     mean, square = 2 / 5 * 4 / 9, 6 / 30 * 20 / 90
     assert not post.exact
     assert_near(only(post), mean, np.sqrt(square - mean**2))
+
+
+SETBACKS = """
+x, y = exponential(1), gauss(-0.25, 0.5)
+observe(student_t(3, x, 1) == -0.75)
+for _ in range(4):
+    if x * y > -1.5:
+        x -= geometric(0.6)
+observe(laplace(x, 0.25) == -0.25)
+return x, y
+"""
+
+
+def test_counts_too_dense_for_a_table_are_integrated():
+    rng, count = np.random.default_rng(0), 2_000_000
+    x, y = rng.exponential(1, count), rng.normal(-0.25, 0.5, count)
+    weights = stats.t(3).pdf(x + 0.75)
+    for _ in range(4):
+        x = x - np.where(x * y > -1.5, rng.geometric(0.6, count), 0)
+    weights *= stats.laplace(x, 0.25).pdf(-0.25)
+    post = program(SETBACKS).posterior()
+    for name, values in {"x": x, "y": y}.items():
+        mean = np.average(values, weights=weights)
+        assert_near(post[name], mean, np.average((values - mean) ** 2, weights=weights) ** 0.5)
+
+
+def test_an_unreliable_answer_is_not_unrolled_in_the_hope_that_it_settles(monkeypatch):
+    def fails(problem, exact):
+        raise NoDensity
+
+    monkeypatch.setattr("soga.inference.general.solve", fails)
+    with pytest.warns(soga.AccuracyWarning):
+        post = program(SETBACKS).options(max_unroll=64).posterior()
+    assert str(post).startswith("UNRELIABLE")

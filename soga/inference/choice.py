@@ -357,6 +357,7 @@ class Chooser:
             others = plan(windowed, Strategy(gaussians_first=True)) if first.roles.summed else []
             yield first._replace(share=0.3 if others else 1.0)
             yield from [*others, first] if others else ()
+            yield from plan(windowed, Strategy(sums=False)) if first.roles.summed else ()
             return
         if first.score <= _FEW_UNKNOWNS * (1 + is_long) and (is_long or not first.score):
             yield plans.pop()

@@ -75,6 +75,21 @@ def _cuts_short(node: Node) -> bool:
     return type(node) is Abandon or (type(node) is Draw and getattr(node.family, "endless", False))
 
 
+def _has_settled(before: Answer, after: Answer, options: Options) -> bool:
+    """Whether more turns changed nothing that stands out from the answers' own roughness."""
+    old, new = before.solution, after.solution
+    gain = (new.log_evidence or 0.0) - (old.log_evidence or 0.0)
+    is_rough = any(note.site not in new.abandoned for note in new.notes)
+    allowed = (100 if is_rough else 1) * _STABLE
+    if is_rough and options.order == "auto":
+        if gain < -allowed:
+            return True  # Turns can only add evidence, so the roughness outweighs what they added.
+        error = min(old.error, new.error)
+        if error > options.tolerance and new.trouble is not Trouble.NO_VARIANCE:
+            allowed = max(allowed, min(error, 1.0))  # It warns of as much.
+    return max(distance(after.moments(), before.moments()), abs(gain)) < allowed
+
+
 def unrolled(
     request: Request,
     rewrites: frozenset[str],
@@ -106,15 +121,7 @@ def unrolled(
             stable = not found.abandoned or not any(
                 isinstance(n, Observe | Weigh) for n in graph.nodes
             )
-            if previous is not None and not stable:
-                evidence = abs(
-                    (found.log_evidence or 0.0) - (previous.solution.log_evidence or 0.0)
-                )
-                rough = any(note.site not in found.abandoned for note in found.notes)
-                stable = (
-                    max(distance(answer.moments(), previous.moments()), evidence)
-                    < (100 if rough else 1) * _STABLE
-                )
+            stable = stable or (previous is not None and _has_settled(previous, answer, options))
             if looping < _NEGLIGIBLE and stable:
                 return Unrolled(traced, turns, answer if is_final else None)
             previous = answer
