@@ -32,15 +32,25 @@ def _kernel(first: Array, second: Array) -> Array:
     return np.asarray(np.exp(np.maximum(squares, -60, out=squares), out=squares))
 
 
+def _inverse(lower: Array) -> Array:
+    """Of a triangle, by halves. SciPy's routine wakes a pool of threads that slows NumPy's."""
+    if len(lower) <= 48:
+        return np.asarray(np.linalg.inv(lower))
+    half, inverse = len(lower) // 2, np.zeros_like(lower)
+    top, bottom = slice(half), slice(half, None)
+    for own in top, bottom:
+        inverse[own, own] = _inverse(lower[own, own])
+    inverse[bottom, top] = -inverse[bottom, bottom] @ lower[bottom, top] @ inverse[top, top]
+    return inverse
+
+
 class Surrogate:
     """A Gaussian, plus a Gaussian-process fit of what that leaves. Far out, the Gaussian alone."""
 
     def __init__(self, base: Gaussians, points: Array, logs: Array) -> None:
         """`logs` leaves out the prior, as all densities here do."""
-        from scipy.linalg import lapack  # Slow to import, and cheap models never get here.
-
         dimension, self._base = len(points), base
-        self._whiten = np.linalg.inv(np.linalg.cholesky(base.covariances[0]))
+        self._whiten = _inverse(np.linalg.cholesky(base.covariances[0]))
         heights = logs - 0.5 * np.einsum("dn,dn->n", points, points)
         depths = (heights.max() - heights) / (7 + dimension / 2)
         kept = depths < 4
@@ -50,15 +60,19 @@ class Surrogate:
         self._level = weights @ residuals
         white, singles = self._whiten @ (points - base.means[0][:, None]), self._singles(points)
         least, products = np.inf, singles.T @ singles
+        self._length, self._solution, self._amounts = 1.0, np.zeros(len(residuals)), None
         for length, weight, noise in _SETTINGS:
             length *= np.sqrt(1 + dimension / 4)
             # Deep in a tail the fit may be loose. It is held to what leaving each point out shows.
             matrix = np.diag((noise + 1e-3 * depths**8) * (2 / length) ** 2)
             matrix += _kernel(white / length, white / length) + weight * products
-            root = lapack.dtrtri(lapack.dpotrf(matrix, lower=True)[0], lower=True)[0]
+            try:
+                root = _inverse(np.linalg.cholesky(matrix))
+            except np.linalg.LinAlgError:
+                continue
             solution = root.T @ (root @ (residuals - self._level))
             error = weights @ (solution / np.einsum("ij,ij->j", root, root)) ** 2
-            if error < least or not least < np.inf:
+            if error < least:
                 least, self._length, self._solution = error, length, solution
                 self._amounts = weight * singles @ solution if weight else None
             if least < _GOOD**2:
