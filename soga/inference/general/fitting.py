@@ -16,6 +16,8 @@ _MAX_RESOLUTION = 8
 _ENDLESS = 150.0
 """A flat positive draw whose logarithm spreads this far is held back only by overflow."""
 _RESOLVED = 1e-13
+_LUMP = 0.4
+"""Times the square of the largest mass on one point of a grid: how far a quantile may be off."""
 
 
 def fitted(problem: Problem) -> Fit:
@@ -44,8 +46,13 @@ def fitted(problem: Problem) -> Fit:
             nodes.normals(problem.dimension + 1, count),
         )[0]
         problem.lean.check_defined(points)
-        if not problem.lean.cuts or _resolves(problem, points):
+        if not problem.lean.cuts:
             return fit
+        if _resolves(problem, points):
+            if not (problem.on_grids and problem.extras.tabled):
+                return fit
+            _resolve_results(problem, points[:, :8])
+            return fit if problem.dimension else _search(problem)
         problem.compile()
 
 
@@ -107,6 +114,37 @@ def _resolves(problem: Problem, points: Array) -> bool:
             problem.error += gap * (problem.settings.resolution == start)
             return problem.settings.resolution == start
         problem.settings, logs = finer, better
+
+
+def _lump(problem: Problem, points: Array) -> float:
+    """The largest mass, on average over `points`, on one point of a grid that results read."""
+    inner = problem.full.inner(points)
+    network, valid = inner.network, np.isfinite(inner.logs)
+    assert network is not None
+    axes = {axis for v in problem.extras.tabled for axis in network.variables[v][0]}
+    lumps = [
+        np.broadcast_to(network.marginal((axis,)).max(axis=-1), valid.shape)[valid].mean()
+        for axis in axes & problem.full.compiler.grid_axes
+        if valid.any()
+    ]
+    return float(max(lumps, default=0.0))
+
+
+def _resolve_results(problem: Problem, points: Array) -> None:
+    """A grid that integrates a density well can still be too coarse for its quantiles."""
+    budget = problem.budget
+    while (error := _LUMP * _lump(problem, points) ** 2) > budget.tolerance / 3:
+        work = 4 * problem.full.cost * (64 if problem.dimension else 1)
+        if problem.settings.resolution + problem.detail > _MAX_RESOLUTION or work > budget.left:
+            break
+        try:
+            problem.detail += 1
+            problem.compile()
+        except TooDenseError:
+            problem.detail -= 1
+            problem.compile()
+            break
+    problem.count(error)
 
 
 def has_collapsed(fit: Fit) -> bool:

@@ -34,6 +34,8 @@ class Problem:
         self.only: Inner
         """The eliminated unknowns, if there are no others."""
         self.fit: Fit
+        self.detail = 1
+        """The steps of resolution that results on grids get beyond the density's."""
         self.settings = Settings(roles.summed, 0, densities_differ(graph, graph.nodes))
 
     def count(self, error: float) -> None:
@@ -64,9 +66,8 @@ class Problem:
 
     def compile(self) -> None:
         extras, own = self.extras, (self.graph, self.roles)
-        finer = self.settings._replace(
-            resolution=self.settings.resolution + (self.on_grids and bool(extras.tabled))
-        )
+        detail = self.detail if self.on_grids and extras.tabled else 0
+        finer = self.settings._replace(resolution=self.settings.resolution + detail)
         self.full = self.lean = Density(*own, finer, self.budget, extras)
         more = len(extras.nodes) + len(extras.linear_nodes) + len(extras.linear - self.roles.linear)
         if self.dimension and (more > 20 or finer != self.settings):

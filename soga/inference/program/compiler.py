@@ -64,6 +64,7 @@ class Compiler:
         self.functions: list[tuple[Node, Cells]] = []
         self.cuts: dict[Site, bool] = {}
         """The draws whose axis depends on the resolution, and whether each is on a grid."""
+        self.grid_axes: set[int] = set()
         self.tag: Any = None
         """Goes with the tables that are made, and with those that they are summed into."""
         self._chosen: set[int] = set()
@@ -353,6 +354,7 @@ class Compiler:
         axes, logs = (self.stages.axis(len(scores)),), -0.5 * scores**2
         self.weigh(Cells(logs - np.logaddexp.reduce(logs), axes))
         self.cuts[site] = True
+        self.grid_axes.update(axes)
         return Cells(scores, axes)
 
     def _draw(self, node: nodes.Draw) -> None:
