@@ -215,3 +215,24 @@ def test_a_result_on_a_grid_gets_enough_points_for_its_quantiles(reading):
     reached = np.interp(post["y"].ppf(levels), y, np.cumsum(density) / density.sum())
     assert post.method == "grids"
     assert special.ndtri(reached) == pytest.approx(special.ndtri(levels), abs=0.1)
+
+
+def test_a_search_whose_only_start_is_impossible_gives_way_to_another_plan():
+    body = """
+    x = laplace(1, 0.25, low=-1, high=1)
+    for _ in range(2):
+        for _ in range(3):
+            if x < x + gauss(0, 1):
+                break
+            x += lognormal(0, 0.5)
+    observe(cauchy(x, 1) == -1.5)
+    return x
+    """
+    rng, count, start = np.random.default_rng(0), 1_000_000, stats.laplace(1, 0.25)
+    x = start.ppf(rng.uniform(start.cdf(-1), 0.5, count))
+    for turns in rng.geometric(0.5, (2, count)) - 1:
+        x += ((np.arange(3)[:, None] < turns) * rng.lognormal(0, 0.5, (3, count))).sum(axis=0)
+    weights = stats.cauchy.pdf(-1.5, x)
+    mean = np.average(x, weights=weights)
+    std = np.average((x - mean) ** 2, weights=weights) ** 0.5
+    assert_near(only(program(body).posterior()), mean, std)

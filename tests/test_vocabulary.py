@@ -203,7 +203,7 @@ def test_a_curve_whose_noise_is_a_curve_comes_near_and_warns():
         observe(gauss(level + signal, np.exp(log_noise + noise)) == data["Y"])
         return level, log_noise, size
 
-    with pytest.warns(soga.AccuracyWarning, match="A lower `tolerance`"):
+    with pytest.warns(soga.AccuracyWarning, match="A lower `tolerance`|use a sampler"):
         post = model.posterior()
     assert_reference(post, truth, 0.15)
     assert min(post["size"].interval(0.999)) > 0

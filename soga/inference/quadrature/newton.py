@@ -62,7 +62,7 @@ def distinct(modes: Modes, settled: Array, reach: float) -> Array:
     same = np.triu(near & near.T, 1).any(axis=0)
     masses = modes.log_masses()
     return np.asarray(
-        order[~same & ~(settled & (masses < masses[0] - _HOPELESS)) & (modes.heights > -np.inf)]
+        order[~same & ~(settled & (masses < masses[:1] - _HOPELESS)) & (modes.heights > -np.inf)]
     )
 
 
