@@ -46,14 +46,13 @@ def fitted(problem: Problem) -> Fit:
             nodes.normals(problem.dimension + 1, count),
         )[0]
         problem.lean.check_defined(points)
-        if not problem.lean.cuts:
-            return fit
-        if _resolves(problem, points):
-            if not (problem.on_grids and problem.extras.tabled):
-                return fit
-            _resolve_results(problem, points[:, :8])
-            return fit if problem.dimension else _search(problem)
+        if not problem.lean.cuts or _resolves(problem, points):
+            break
         problem.compile()
+    searched = problem.full
+    if problem.lean.cuts and problem.has_results_on_grids:
+        _resolve_results(problem, points[:, :8])
+    return fit if problem.dimension or problem.full is searched else _search(problem)
 
 
 def scouts_of(problem: Problem) -> Gaussians | None:

@@ -64,9 +64,13 @@ class Problem:
         )
         self.compile()
 
+    @property
+    def has_results_on_grids(self) -> bool:
+        return self.on_grids and bool(self.extras.tabled)
+
     def compile(self) -> None:
         extras, own = self.extras, (self.graph, self.roles)
-        detail = self.detail if self.on_grids and extras.tabled else 0
+        detail = self.detail if self.has_results_on_grids else 0
         finer = self.settings._replace(resolution=self.settings.resolution + detail)
         self.full = self.lean = Density(*own, finer, self.budget, extras)
         more = len(extras.nodes) + len(extras.linear_nodes) + len(extras.linear - self.roles.linear)
