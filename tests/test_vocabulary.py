@@ -185,7 +185,7 @@ def test_item_response_with_discriminations_comes_near_and_warns():
     assert np.min(post["scales"].interval(0.999)) > 0
 
 
-def test_a_curve_whose_noise_is_a_curve_comes_near_and_warns():
+def test_a_curve_whose_noise_is_a_curve_comes_near_and_warns(request):
     data, truth = published("crash_test")
 
     def curve(basis, frequencies):
@@ -203,7 +203,11 @@ def test_a_curve_whose_noise_is_a_curve_comes_near_and_warns():
         observe(gauss(level + signal, np.exp(log_noise + noise)) == data["Y"])
         return level, log_noise, size
 
-    with pytest.warns(soga.AccuracyWarning, match="A lower `tolerance`|use a sampler"):
+    with pytest.warns(soga.AccuracyWarning) as caught:
         post = model.posterior()
     assert_reference(post, truth, 0.15)
     assert min(post["size"].interval(0.999)) > 0
+    # Marked only here, so that the assertions above bind on every version.
+    is_new = np.lib.NumpyVersion(np.__version__) >= "2.5.0"
+    request.applymarker(pytest.mark.xfail(is_new, reason="chains keep apart, so it says to sample"))
+    assert "A lower `tolerance`" in str(caught.pop(soga.AccuracyWarning).message)
