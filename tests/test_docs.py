@@ -18,11 +18,45 @@ from scipy import stats
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("examples/notebooks/*.ipynb"))
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e-?\d+)?")
 
 
 def examples_in(page):
-    """Each Python block, and the text block after it, which is what it prints."""
-    return re.findall(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", page.read_text(), re.DOTALL)
+    """Each Python block; the text block after it, which is what it prints; and how far the numbers
+    there may be off, if a comment `<!-- within 0.01 -->` between the two says so."""
+    pattern = r"```python\n(.*?)```\n(?:\n(?:<!-- within (\S+) -->\n)?```text\n(.*?)```)?"
+    found = re.findall(pattern, page.read_text(), re.DOTALL)
+    return [(code, output, float(within or 0)) for code, within, output in found]
+
+
+def allowed_gaps(line, numbers, error, within):
+    """For a line of a page. `error` is that of the approximate posterior that it is a part of."""
+    if error and line.startswith("Approximate"):
+        return [0.05, np.inf, 0.05]  # The error itself, the components and the log evidence.
+    if error and len(numbers) == 5:
+        # Both answers have that error. A quantile's is half of one in normal scores.
+        return 2 * error * numbers[1] * np.array([1, 1, 2, 2, 2])
+    return within
+
+
+def assert_shown(printed, shown, within=0.0):
+    """The words must be the same, and approximate numbers the same within their error."""
+    error = float(found[1]) if (found := re.search(r"error about (\S+) std", shown)) else 0.0
+    if not (error or within):
+        assert printed == shown
+    for ours, theirs in zip(printed.splitlines(), shown.splitlines(), strict=True):
+        assert NUMBER.sub("0", ours).split() == NUMBER.sub("0", theirs).split()
+        got, expected = (np.array(NUMBER.findall(line), float) for line in (ours, theirs))
+        assert np.all(abs(got - expected) <= allowed_gaps(theirs, expected, error, within)), ours
+
+
+def test_a_shown_number_may_move_within_its_error_and_no_further():
+    shown = "a  10.0  2.0  6.0  10.0  14.0\nApproximate (error about 0.02 std); 3 components; -1.6"
+    assert_shown(shown.replace("a  10.0", "a  10.05"), shown)
+    with pytest.raises(AssertionError):
+        assert_shown(shown.replace("a  10.0", "a  10.1"), shown)
+    with pytest.raises(AssertionError):
+        assert_shown("0.2501", "0.2500")
 
 
 def run(*command, **options):
@@ -35,10 +69,14 @@ def run(*command, **options):
     "page", [page for page in PAGES if examples_in(page)], ids=lambda p: p.name
 )
 def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path, capsys):
-    code, output = zip(*examples_in(page), strict=True)
-    (tmp_path / "page.py").write_text("\n".join(code))
+    examples = examples_in(page)
+    (tmp_path / "page.py").write_text(
+        "".join(f"{code}\nprint(end='\\f')\n" for code, *_ in examples)
+    )
     names = runpy.run_path(str(tmp_path / "page.py"))
-    assert capsys.readouterr().out == "".join(output)
+    outputs = capsys.readouterr().out.split("\f")[:-1]
+    for printed, (_, shown, within) in zip(outputs, examples, strict=True):
+        assert_shown(printed, shown, within)
     for name, value in names.items():
         if name.startswith("test_"):
             value()
@@ -96,9 +134,9 @@ def test_an_installed_copy_runs_the_first_example(source, tmp_path):
     run(*pip, "install", *offline, "--target", site, package)
     assert (site / "soga" / "py.typed").exists()
 
-    code, output = examples_in(PAGES[0])[0]
+    code, output, _ = examples_in(PAGES[0])[0]
     (tmp_path / "first.py").write_text(code)
     # -S leaves out the editable install, so only the new copy can be imported.
     path = os.pathsep.join([str(site), sysconfig.get_path("purelib")])
     environment = os.environ | {"PYTHONPATH": path}
-    assert run(sys.executable, "-S", "first.py", cwd=tmp_path, env=environment) == output
+    assert_shown(run(sys.executable, "-S", "first.py", cwd=tmp_path, env=environment), output)

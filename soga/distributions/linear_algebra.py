@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from soga.decompositions import aligned
 from soga.errors import ModelError
 from soga.graph.forms import Array
 
@@ -141,7 +142,7 @@ def exact_factor(covariance: Array) -> Array:
     kept = values > _RANK_TOLERANCE * values[-1] * np.sqrt(len(values))
     factor = cholesky(correlation) if kept.all() else np.full((1, 1), np.nan)
     if np.isnan(factor).any():
-        factor = vectors[:, kept] * np.sqrt(values[kept])
+        factor = aligned(vectors[:, kept] * np.sqrt(values[kept]))
     return np.asarray(spreads[:, None] * factor)
 
 

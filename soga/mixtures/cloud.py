@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from soga.decompositions import upper_factor
 from soga.graph.forms import UNBOUNDED, Array, Bounds, Form
 from soga.graph.nodes import Kind
 from soga.mixtures import clustering
@@ -107,7 +108,7 @@ def summarised(
     for mean, factor, own, share in zip(means, factors, members, shares, strict=True):
         mean[:] = pooled(share / share.sum(), values[:, own])[0]
         offsets = (values[free][:, own] - mean[free, None]) * np.sqrt(share / share.sum())
-        root = np.asarray(np.linalg.qr(offsets.T, mode="r")).T
+        root = upper_factor(offsets.T).T
         factor[free, : root.shape[1]] = root
     return np.log([share.sum() for share in shares]), means, factors
 

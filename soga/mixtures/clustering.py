@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from soga.decompositions import principal_axes
 from soga.graph.forms import Array
 
 
@@ -55,7 +56,7 @@ def halved(points: Array, weights: Array, labels: Array, count: int, least: floa
         if len(offsets) > 64:
             axis = offsets[(offsets**2 @ own).argmax()]
         else:
-            axis = np.linalg.eigh((offsets * own) @ offsets.T)[1][:, -1] @ offsets
+            axis = principal_axes((offsets * own) @ offsets.T)[:, 0] @ offsets
         upper = axis > 0
         if own[upper].any() and own[~upper].any():
             labels[members[upper]] = total

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from soga.decompositions import covariance_root, upper_factor
 from soga.graph.forms import UNBOUNDED, Array, Bounds, Form
 from soga.linalg.arrowhead import Cholesky
 from soga.linalg.design import Design, Gram
@@ -70,10 +71,7 @@ class Conditional(NamedTuple):
         """`(R, M)`: the i-th draw at the point `nodes[i]`, or with `None` at the i-th point."""
         if len(normals) < len(design.layout.places) - 1:
             own = slice(None) if nodes is None else nodes
-            roots = np.linalg.qr(self.roots(design).swapaxes(1, 2), mode="r")[own]
-            roots *= np.sign(np.einsum("mii->mi", roots))[
-                :, :, None
-            ]  # So that draws vary smoothly.
+            roots = upper_factor(self.roots(design).swapaxes(1, 2))[own]
             return np.asarray(self.means(design)[:, own] + np.einsum("mkr,km->rm", roots, normals))
         if nodes is None:
             unknowns = self.cholesky.unknowns(normals.T[:, :, None])[:, :, 0].T
@@ -250,10 +248,7 @@ class ConditionalPart(Part):
         for place, own in enumerate(shares / totals[:, None]):
             centres[place] = pooled(own, means.T)[0]
             whole = covariances[place] + mixture_covariance(own, means, np.zeros((*means.shape, 0)))
-            values, vectors = np.linalg.eigh(whole / np.outer(spread, spread))
-            factors[place] = (
-                (spread * (np.diag(whole) > 0))[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-            )
+            factors[place] = covariance_root(whole)
         return np.log(totals), centres, factors
 
     def sample(self, variables: Sequence[int], n: int, generator: np.random.Generator) -> Array:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from soga.decompositions import upper_factor
 from soga.graph.dataflow import mixtures
 from soga.graph.forms import AT_ZERO, Array, Form
 from soga.graph.nodes import NO_OUTPUT, Assign, Graph, Kind, Linear, Node, Observe
@@ -136,7 +137,7 @@ def _fusion(
     loadings, noise = np.split(transfer @ table[:, size:], [inputs], axis=1)
     if not (np.isfinite(transfer).all() and np.isfinite(noise).all()):
         return None
-    lower = np.asarray(np.linalg.qr(noise.T, mode="r")).T if noise.size else noise
+    lower = upper_factor(noise.T).T if noise.size else noise
     pivots = np.diagonal(lower)[:count]
     implied = np.abs(pivots) <= _MIN_PIVOT * np.linalg.norm(noise[:count], axis=1)
     largest = np.abs(table[:, : size + inputs]).max(initial=1)

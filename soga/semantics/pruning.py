@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from soga.decompositions import principal_axes
 from soga.graph.forms import Array
 from soga.semantics.block import Block, normalised, norms
 
@@ -81,23 +82,21 @@ def _coordinates(block: Block, groups: Array, weights: Array) -> tuple[Array, Ar
         block.factors[:, used] / typical[used, None],
     )
     if len(used) > 4 * _AXES:
-        basis = np.linalg.svd(offsets * np.sqrt(share)[:, None], full_matrices=False)[2][
-            : 2 * _AXES
-        ]
+        basis = principal_axes((offsets.T * share) @ offsets)[:, : 2 * _AXES].T
         offsets, factors = offsets @ basis.T, basis @ factors
     if offsets.shape[1] > 1:
         between = (offsets.T * share) @ offsets
         within = np.tensordot(factors * share[:, None, None], factors, axes=([0, 2], [0, 2]))
         values, vectors = np.linalg.eigh(within + 1e-3 * between)
-        whiten = vectors / np.sqrt(np.maximum(values, 1e-10 * values[-1]))
-        axes = whiten @ np.linalg.eigh(whiten.T @ between @ whiten)[1][:, ::-1][:, :_AXES]
+        whiten = vectors / np.sqrt(np.maximum(values, 1e-10 * values[-1])) @ vectors.T
+        axes = whiten @ principal_axes(whiten.T @ between @ whiten)[:, :_AXES]
         sizes = (np.abs(offsets) + norms(factors)) @ np.abs(axes)
         offsets, factors = offsets @ axes, axes.T @ factors
         # Dependent variables leave axes that hold nothing but rounding errors.
         real = (np.abs(offsets) + norms(factors) > 1e-10 * sizes).any(axis=0)
         real[0] = True
         offsets, factors = offsets[:, real], factors[:, real]
-        # The sign of an eigenvector is arbitrary, and ties would follow it.
+        # Ties would follow the direction of an axis, which the units must not decide.
         offsets *= np.where(np.cos(np.arange(len(offsets))) @ offsets < 0, -1.0, 1.0)
     variances = norms(factors) ** 2
     floor = 1e-6 * (_middle(variances) + 1e-3 * _middle(offsets**2)) + 1e-20

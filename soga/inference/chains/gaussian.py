@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from soga.decompositions import upper_factor
 from soga.distributions.families import LOG_SQRT_2PI
 from soga.graph.forms import ROUNDING, Array, Form, variables_of
 from soga.inference.chains.branches import Branch, NotAChainError
@@ -63,7 +64,7 @@ def applied(matrices: Array, kinds: Array, vectors: Array) -> Array:
 
 def triangular(factors: Array) -> Array:
     """Square roots of the same covariances, with no more columns than rows."""
-    return np.asarray(np.linalg.qr(factors.swapaxes(-1, -2), "r")).swapaxes(-1, -2)
+    return upper_factor(factors.swapaxes(-1, -2)).swapaxes(-1, -2)
 
 
 def _absorbed(on_noise: Array, on_state: Array, more: Array) -> tuple[Array, ...]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from soga.decompositions import covariance_root
 from soga.graph.folding import PURE, affine_value
 from soga.graph.forms import Array, Form
 from soga.graph.loops import Loop, around, trimmed
@@ -175,8 +176,7 @@ def _switching(
         ways.append((gaussian.in_order(parts), logs))
     most = min(options.max_components or _COMPONENTS, _COMPONENTS)
     last, more, error = Filter(start, ways, advance).estimate(most)
-    variances, axes = np.linalg.eigh(last.covariances[0])
-    factors = axes * np.sqrt(np.maximum(variances, 0.0))[:, None]
+    factors = covariance_root(last.covariances[0])
     factors[:, layout.is_discrete] = 0.0
     results, rest = _finished(layout, last.log_weights[0], last.means[0], factors)
     sites = tuple(dict.fromkeys(site for own in stages for branch in own for site in branch.sites))

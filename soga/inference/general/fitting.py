@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from soga.decompositions import principal_axes
 from soga.graph.forms import Array
 from soga.inference.density import Density, Extras
 from soga.inference.general.problem import Problem, undetermined
@@ -161,13 +162,9 @@ def runs_away(problem: Problem) -> bool:
         return True
     if problem.error <= problem.budget.tolerance:
         return False
-    values, axes = np.linalg.eigh(core.covariances[0])
-    steps = np.hstack(
-        [
-            np.zeros((problem.dimension, 1)),
-            *[axes * np.sqrt(np.abs(values)) * far for far in (100, -100)],
-        ]
-    )
+    axes = principal_axes(core.covariances[0])
+    axes *= np.sqrt(np.abs(np.diag(axes.T @ core.covariances[0] @ axes)))
+    steps = np.hstack([np.zeros((problem.dimension, 1)), 100 * axes, -100 * axes])
     points = core.means[0][:, None] + steps
     heights = problem.lean(points)[0] - 0.5 * (points**2).sum(axis=0)
     return bool(

@@ -98,10 +98,9 @@ def climbed(
         sizes = np.maximum(
             np.abs(bends), np.maximum(0.05, 1e-10 * np.abs(bends).max(axis=1, keepdims=True))
         )
-        turned = np.where(usable[:, None, None], roots @ axes / np.sqrt(sizes)[:, None], roots / 4)
-        steps = np.einsum(
-            "sij,sj->si", turned, np.einsum("sij,si->sj", axes, slopes) / np.sqrt(sizes)
-        )
+        whiten = axes / np.sqrt(sizes)[:, None] @ axes.swapaxes(1, 2)
+        turned = np.where(usable[:, None, None], roots @ whiten, roots / 4)
+        steps = (turned @ whiten @ slopes[:, :, None])[:, :, 0]
         trials = points[:, :, None] + steps[:, :, None] * _LENGTHS
         reached = true(trials.swapaxes(0, 1).reshape(dimension, -1)).reshape(len(active), -1)
         best, gains = reached.argmax(axis=1), reached.max(axis=1) - heights
