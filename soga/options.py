@@ -24,6 +24,8 @@ class Options:
     max_components: int | None = None
     tolerance: float = 0.05
     progress: bool | None = None
+    compile: bool | None = None
+    threads: int | None = None
     max_nodes: int = 1_000_000
     max_turns: int = 2_000_000
     max_unroll: int = 8192
@@ -40,8 +42,14 @@ class Options:
                 f"tolerance must be a positive number, but is {self.tolerance!r}",
                 "Give it in posterior standard deviations, such as `tolerance=0.05`.",
             )
-        if self.progress not in (None, True, False):
-            raise ModelError(f"progress must be True, False or None, but is {self.progress!r}")
+        for name in "progress", "compile":
+            if (value := getattr(self, name)) not in (None, True, False):
+                raise ModelError(
+                    f"{name} must be True, False or None, but is {value!r}",
+                    "Leave it out to let soga decide.",
+                )
+        if self.threads is not None:
+            check_count("threads", self.threads)
         for name, value in vars(self).items():
             if name.startswith("max_") and not (name == "max_components" and value is None):
                 check_count(name, value)

@@ -9,8 +9,12 @@ import pytest
 from scipy import special, stats
 
 import soga
+from soga.density.machine import jit
 
 NAMES = {"np": np, "math": math, "stats": stats, "special": special, "itertools": itertools}
+
+CAN_COMPILE = jit.obstacle() is None
+needs_compiler = pytest.mark.skipif(not CAN_COMPILE, reason="llvmlite does not work here")
 
 
 def program(body, **names):

@@ -1,15 +1,13 @@
-"""Many unknowns that multiply each other: a program's gradient, and the points that it moves."""
+"""Many unknowns that multiply each other: points that move to their posterior."""
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import stats
 
 import soga
-from soga import bernoulli, gamma, gauss, half_cauchy, half_normal, lognormal, observe, poisson
+from soga import gauss, half_normal, lognormal, observe
 from soga.inference import choice
-from soga.inference.annealing import check, method
-from soga.inference.density import Density
-from soga.inference.program.derivatives import Gradient
+from soga.inference.annealing import check
 from soga.inference.quadrature.search import too_many_unknowns
 from tests.support import only
 
@@ -24,31 +22,6 @@ def other_methods_fail_at_once(monkeypatch):
         raise too_many_unknowns()
 
     monkeypatch.setattr(choice.Chooser, "_approximated", fail)
-
-
-def test_the_gradient_agrees_with_differences_of_the_density(monkeypatch):
-    @soga.model
-    def model():
-        size, shape, w = half_cauchy(1), gamma(3, 1), gauss(0, 1, size=8)
-        rate, free = gamma(shape, 2), soga.flat()
-        observe(gauss(size * np.tanh(w), lognormal(0, 0.3, size=8)) == TABLE[0])
-        observe(bernoulli(special.expit(TABLE @ (w * rate))) == (TABLE[1] > 0))
-        observe(poisson(np.exp(w[[0, 0, 3]] * free)) == [1, 0, 4])
-        observe(soga.student_t(shape, w[1] if bernoulli(0.3) else free, size) == 0.4)
-        observe(soga.multivariate_gauss(w[:2], size * soga.lkj(2, 2)) == [0.2, 0.5])
-        return size
-
-    problems = []
-    monkeypatch.setattr(method, "solve", problems.append)
-    with pytest.raises(soga.LimitError):
-        model.posterior()
-    (own,) = problems
-    density = Density(own.graph, own.roles, own.settings, own.budget)
-    points = np.random.default_rng(1).normal(0, 0.5, (density.dimension, 5))
-    steps = 1e-5 * np.eye(density.dimension)[:, :, None]
-    with np.errstate(all="ignore"):
-        true = [(density(points + step)[0] - density(points - step)[0]) / 2e-5 for step in steps]
-        np.testing.assert_allclose(Gradient(density.compiler)(points), true, rtol=2e-3, atol=2e-3)
 
 
 def spreads(readings):

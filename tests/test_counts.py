@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import soga
-from soga.inference.program.compiler import NoDensity
+from soga.density.lowering.kernels import NoDensity
 from tests.support import assert_near, exactly, only, program
 
 RATES = np.linspace(50, 500, 25)

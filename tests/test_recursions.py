@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import soga
-from soga.inference import driver, recursions
+from soga.inference import driver, scans
 from tests.support import assert_near, cells, on_grid, program
 
 TURNS = 80
@@ -31,7 +31,7 @@ def check(body, log_density, *axes, **data):
     """The loop becomes a likelihood, and gives the moments and the evidence of the grid."""
     model = program(body, **data)
     graph = driver.traced(model._request((), {}), keep_loops=True).graph
-    assert recursions.with_likelihoods(graph) is not None
+    assert scans.with_likelihoods(graph) is not None
     posterior = model.posterior()
     means, stds, evidence = on_grid(log_density, *axes)
     for name, mean, std in zip(posterior.names, means, stds, strict=True):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from soga.density.formulas import looked_up, patched
 from soga.graph.forms import INF, UNBOUNDED, Array, Bounds
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -79,11 +80,10 @@ class Continuous(Family):
         """The quantile whose normal score is `z`, accurate in both tails."""
         if self is GAUSS:
             return z
-        z, *shapes_ = np.broadcast_arrays(z, *self.clipped(shapes))
-        tail, upper = np.maximum(special.ndtr(-np.abs(z)), _TINY), z > 0
-        values = np.empty(z.shape)
-        values[upper] = self.isf(tail[upper], *[shape[upper] for shape in shapes_])
-        values[~upper] = self.ppf(tail[~upper], *[shape[~upper] for shape in shapes_])
+        tail, upper = np.maximum(special.ndtr(-np.abs(z)), _TINY), np.greater(z, 0)
+        given = self.clipped(shapes)
+        values = patched(upper, np.nan, self.isf, tail, *given, share=1)
+        values = patched(np.logical_not(upper), values, self.ppf, tail, *given, share=1)
         low, high = self.support
         # Far tails overflow. The squares of these limits are still finite.
         values = np.where(np.isnan(values), np.where(upper, high, low), values)
@@ -281,7 +281,7 @@ def _improper(name: str, support: Bounds, mean: float) -> Continuous:
     return Continuous(
         name,
         support,
-        lambda x: np.zeros(np.shape(x)),
+        np.zeros_like,
         cdf=undefined,
         sf=undefined,
         ppf=undefined,
@@ -422,10 +422,11 @@ def _pick(generator: Any, size: Any, rows: Array) -> Any:
 def tabulated(table: Array) -> Discrete:
     """The categorical family whose shape parameter is a row number in a table of probabilities."""
     rows, outcomes = table.shape
+    with np.errstate(divide="ignore"):
+        logs = np.log(table).ravel()
 
     def log_probability(k: Any, row: Any) -> Any:
-        column = np.minimum(np.maximum(k, 0), outcomes - 1).astype(np.intp)
-        return np.log(table[np.asarray(row).astype(np.intp), column])
+        return looked_up(logs, np.floor(row) * outcomes + np.clip(k, 0, outcomes - 1))
 
     return Discrete(
         "categorical",

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import wraps
+from typing import Any
 
 import numpy as np
 
@@ -48,39 +50,56 @@ def each_or_nan(function: Callable[[Array], Array], matrices: Array) -> Array:
     return results.reshape(matrices.shape)
 
 
+def _overridable(function: Callable[..., Array]) -> Callable[..., Any]:
+    """Let an operand that is no NumPy array take over, as NumPy's own functions do."""
+
+    @wraps(function)
+    def dispatch(*operands: Any) -> Any:
+        for operand in operands:
+            if not isinstance(operand, np.ndarray):
+                return operand.__array_function__(dispatch, (), operands, {})
+        return function(*operands)
+
+    return dispatch
+
+
+@_overridable
 def cholesky(matrices: Array) -> Array:
     return each_or_nan(np.linalg.cholesky, matrices)
 
 
+@_overridable
+def unchecked_solve(matrices: Array, columns: Array) -> Array:
+    try:
+        return np.linalg.solve(matrices, columns)
+    except np.linalg.LinAlgError:
+        return np.asarray(each_or_nan(np.linalg.inv, matrices) @ columns)
+
+
 def inverse(matrices: Array) -> Array:
-    inverses = each_or_nan(np.linalg.inv, matrices)
-    probes = _probes(matrices)
-    return np.where(_is_regular(matrices, probes, inverses @ probes), inverses, np.nan)
+    return solve(matrices, np.eye(matrices.shape[-1]))
 
 
 def solve(matrices: Array, columns: Array) -> Array:
-    """`x` such that `matrices @ x == columns`."""
-    stack, probes = np.broadcast_shapes(matrices.shape[:-2], columns.shape[:-2]), _probes(matrices)
+    """`x` such that `matrices @ x == columns`, if solving leaves any correct digit. If it does
+    not, the noise could pass for a sharp mode."""
+    stack = np.broadcast_shapes(matrices.shape[:-2], columns.shape[:-2])
+    # A column for each matrix, in the units of its rows and in no special direction.
+    pattern = np.cos(np.arange(matrices.shape[-1])[:, None] ** 2 * 0.7)
+    probes = np.abs(matrices).sum(axis=-1, keepdims=True) * (pattern + np.sign(pattern))
     sides = [np.broadcast_to(side, (*stack, *side.shape[-2:])) for side in (probes, columns)]
-    try:
-        solved = np.linalg.solve(matrices, np.concatenate(sides, axis=-1))
-    except np.linalg.LinAlgError:
-        solved = each_or_nan(np.linalg.inv, matrices) @ np.concatenate(sides, axis=-1)
-    return np.where(_is_regular(matrices, probes, solved[..., :1]), solved[..., 1:], np.nan)
+    solved = unchecked_solve(matrices, np.concatenate(sides, axis=-1))
+    is_regular = np.abs(matrices) @ np.abs(solved[..., :1]) <= _MAX_CONDITION * np.abs(probes)
+    return _where_all(is_regular, solved[..., 1:])
 
 
-def _probes(matrices: Array) -> Array:
-    """A column for each matrix, in the units of its rows and in no special direction."""
-    pattern = np.cos(np.arange(matrices.shape[-1]) ** 2 * 0.7)
-    return np.asarray(np.abs(matrices).max(axis=-1) * (pattern + np.sign(pattern)))[..., None]
+def _where_all(truths: Array, matrices: Array) -> Array:
+    """Each matrix if all of its truths hold, and else NaN."""
+    failures = np.where(truths, 0.0, 1.0).sum(axis=(-2, -1), keepdims=True)
+    return np.where(failures == 0, matrices, np.nan)
 
 
-def _is_regular(matrices: Array, probes: Array, solutions: Array) -> Array:
-    """Whether solving leaves any correct digit. If not, the noise could pass for a sharp mode."""
-    terms = np.abs(matrices) @ np.abs(solutions)
-    return np.asarray((terms <= _MAX_CONDITION * np.abs(probes)).all(axis=-2, keepdims=True))
-
-
+@_overridable
 def forward_substitution(lower: Array, columns: Array) -> Array:
     """`solve` for the lower triangles of some matrices."""
     shape = np.broadcast_shapes(lower.shape[:-2], columns.shape[:-2]) + columns.shape[-2:]
@@ -95,33 +114,27 @@ def diagonals(matrices: Array) -> Array:
     return np.diagonal(matrices, axis1=-2, axis2=-1)
 
 
-def is_symmetric(matrices: Array) -> Array:
-    gaps = matrices - np.swapaxes(matrices, -1, -2)
-    if not gaps.any():
-        return np.ones(matrices.shape[:-2], bool)
+def _matches_its_mirror(matrices: Array) -> Any:
     spreads = np.sqrt(np.abs(diagonals(matrices)))
     allowed = COVARIANCE_TOLERANCE * spreads[..., None] * spreads[..., None, :]
-    return np.asarray((np.abs(gaps) <= allowed).all(axis=(-2, -1)))
+    return np.abs(matrices - np.swapaxes(matrices, -1, -2)) <= allowed
 
 
 def definite_factor(covariances: Array) -> Array:
     """The Cholesky factor of each matrix that is symmetric and positive definite."""
-    factors = cholesky(covariances)
-    factors[~is_symmetric(covariances)] = np.nan
-    return factors
+    return _where_all(_matches_its_mirror(covariances), cholesky(covariances))
 
 
-def semidefinite_factor(covariances: Array) -> Array:
+def semidefinite_factor(covariances: Array) -> Any:
     """A lower triangular factor of each matrix that is symmetric and positive semidefinite."""
-    widened, places = covariances.copy(), np.arange(covariances.shape[-1])
-    variances = diagonals(covariances)
-    widened[..., places, places] = variances * (1 + _JITTER) + 1e-300
-    return np.where(variances == 0, 0.0, 1.0)[..., None] * definite_factor(widened)
+    identity = np.eye(covariances.shape[-1])
+    factors = definite_factor(covariances * (1 + _JITTER * identity) + 1e-300 * identity)
+    return np.where(diagonals(covariances) == 0, 0.0, 1.0)[..., None] * factors
 
 
 def exact_factor(covariance: Array) -> Array:
     """`F`, `(n, rank)`, with `F @ F.T == covariance`. At full rank it is lower triangular."""
-    if not is_symmetric(covariance):
+    if not _matches_its_mirror(covariance).all():
         i, j = np.unravel_index(np.abs(covariance - covariance.T).argmax(), covariance.shape)
         raise ModelError(
             f"cov must be symmetric, but cov[{i}, {j}] is {covariance[i, j]:g} "
@@ -146,6 +159,7 @@ def exact_factor(covariance: Array) -> Array:
     return np.asarray(spreads[:, None] * factor)
 
 
+@_overridable
 def exponential(matrices: Array) -> Array:
     """By scaling and squaring a Taylor series. SciPy's takes the matrices of a stack one by one."""
     norms = np.abs(matrices).sum(axis=-1).max(axis=-1)[..., None, None]

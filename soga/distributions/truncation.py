@@ -7,15 +7,16 @@ little to subtract, the density is integrated instead.
 from __future__ import annotations
 
 import math
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from soga.density.formulas import everywhere, patched
 from soga.distributions.families import Continuous, Function, LogTail
 from soga.errors import ModelError
-from soga.graph.forms import INF, ROUNDING, UNBOUNDED, Array
+from soga.graph.forms import INF, ROUNDING, UNBOUNDED
 
 _LOST = -1e11
 """Below this log mass, a density over it is the rounding error of a difference."""
@@ -25,6 +26,12 @@ density is nearly constant across it."""
 _REMOTE = 1e-40
 """A mean that owes a thousandth of itself to quantiles beyond this level is taken as infinite."""
 _LOG_HALF = math.log(0.5)
+_LEGENDRE = [
+    (side * math.sqrt((3 + 2 * ring * math.sqrt(1.2)) / 7), (18 - ring * math.sqrt(30)) / 36)
+    for ring in (-1, 1)
+    for side in (-1, 1)
+]
+"""The nodes and weights of the rule with four points."""
 
 
 def log_mass(family: Continuous, low: Any, high: Any, *shapes: Any) -> Any:
@@ -33,20 +40,19 @@ def log_mass(family: Continuous, low: Any, high: Any, *shapes: Any) -> Any:
     low, high = _window(family, low, high)
     below, above = (tail.log_probability for tail in _tails(family))
     with np.errstate(all="ignore"):
-        if np.all(high == last):
+        if everywhere(high == last):
             log = above(low, *shapes)
-        elif np.all(low == first):
+        elif everywhere(low == first):
             log = below(high, *shapes)
         else:
             before = below(low, *shapes)
-            upper: Array = before > _LOG_HALF
-            outer = np.asarray(np.where(upper, above(low, *shapes), below(high, *shapes)))
+            upper = before > _LOG_HALF
+            outer = np.where(upper, above(low, *shapes), below(high, *shapes))
             inner = np.where(upper, above(high, *shapes), before)
             share = -np.expm1(inner - outer)
             log = np.where(outer == -INF, -INF, outer + np.log(share))
             narrow = (share < _NARROW) & (low < high)
-            if narrow.any():
-                log[narrow] = _log_integral(family, *_where(narrow, low, high, *shapes))
+            log = patched(narrow, log, partial(_log_integral, family), low, high, *shapes)
         return np.where(low >= high, -INF, log)
 
 
@@ -94,16 +100,14 @@ def _tails(family: Continuous) -> tuple[LogTail, LogTail]:
     )
 
 
-def _where(mask: Array, *arrays: Any) -> list[Array]:
-    return [np.broadcast_to(array, mask.shape)[mask] for array in arrays]
-
-
-def _log_integral(family: Continuous, low: Array, high: Array, *shapes: Array) -> Any:
-    """By Gauss-Legendre quadrature, for windows `(n,)`."""
-    nodes, weights = special.roots_legendre(4)
+def _log_integral(family: Continuous, low: Any, high: Any, *shapes: Any) -> Any:
+    """By Gauss-Legendre quadrature."""
     half = (high - low) / 2
-    logs = family.log_density(low + half * (1 + nodes[:, None]), *shapes)
-    return np.logaddexp.reduce(logs + np.log(weights)[:, None], axis=0) + np.log(half)
+    logs = [
+        family.log_density(low + half * (1 + node), *shapes) + math.log(weight)
+        for node, weight in _LEGENDRE
+    ]
+    return reduce(np.logaddexp, logs) + np.log(half)
 
 
 def _log_density(family: Continuous, x: Any, *parameters: Any) -> Any:
@@ -123,6 +127,12 @@ def _probability(family: Continuous, upper: bool, x: Any, *parameters: Any) -> A
         return np.minimum(np.exp(part - log_mass(family, low, high, *shapes)), 1.0)
 
 
+def _near_end(family: Continuous, sign: int, end: Any, log_mass: Any, *shapes: Any) -> Any:
+    """Close to an end, the distance from it is the mass between them over the density."""
+    step = sign * np.exp(log_mass - family.log_density(end, *shapes))
+    return end + sign * np.exp(log_mass - family.log_density(end + step / 2, *shapes))
+
+
 def _quantile(family: Continuous, upper: bool, level: Any, *parameters: Any) -> Any:
     *shapes, low, high = parameters
     low, high = _window(family, low, high)
@@ -134,18 +144,13 @@ def _quantile(family: Continuous, upper: bool, level: Any, *parameters: Any) -> 
         before = lower_tail.log_probability(low, *shapes)
         after = upper_tail.log_probability(high, *shapes)
         below, above = np.logaddexp(before, left), np.logaddexp(after, right)
-        lower = np.asarray(below < above)
-        x = np.empty(lower.shape)
-        x[lower] = lower_tail.inverse(*_where(lower, below, *shapes))
-        x[~lower] = upper_tail.inverse(*_where(~lower, above, *shapes))
-        # Close to an end, the distance from it is the mass between them over the density.
+        lower = np.less(below, above)
+        x = patched(lower, np.nan, lower_tail.inverse, below, *shapes, share=1)
+        x = patched(np.logical_not(lower), x, upper_tail.inverse, above, *shapes, share=1)
         reach = np.minimum(below, above) + math.log(_NARROW)
         for end, between, other, sign in ((low, left, right, 1), (high, right, left, -1)):
-            close = np.asarray((between < reach) & (between <= other))
-            if close.any():
-                start, log, *rest = _where(close, end, between, *shapes)
-                step = sign * np.exp(log - family.log_density(start, *rest))
-                x[close] = start + sign * np.exp(log - family.log_density(start + step / 2, *rest))
+            close = (between < reach) & (between <= other)
+            x = patched(close, x, partial(_near_end, family, sign), end, between, *shapes)
         return np.where(mass > -INF, np.minimum(np.maximum(x, low), high), np.nan)
 
 

@@ -172,7 +172,7 @@ class Region(NamedTuple):
         """Whether each value lies in the region."""
         above = value >= self.low if self.has_low else value > self.low
         below = value <= self.high if self.has_high else value < self.high
-        return (above & below) != self.outside
+        return np.logical_not(above & below) if self.outside else above & below
 
 
 AT_ZERO = Region(0.0, 0.0, True, True)

@@ -75,6 +75,24 @@ class Loop(Multiple):
         return self.forms[: len(self.cases[0].state)]
 
 
+@dataclass(slots=True, eq=False)
+class Scan(Multiple):
+    """`outs` is the log likelihood of a loop's `cases`, whose observed draws are likelihoods.
+
+    `forms` has the variables `outside`, and then the first state. If that state is discrete and
+    random, `states (K, d)` has its values instead, and there is an output for starting from each.
+    """
+
+    cases: tuple[Case, ...]
+    outside: tuple[int, ...]
+    states: Array | None = None
+
+
+def recurrence(case: Case) -> list[Node]:
+    """The nodes of a turn that decide the next state."""
+    return ancestors(case.body, variables_of(case.following), ())
+
+
 def observes(node: Node) -> bool:
     """Whether a node is an observation, or a loop with one in its body."""
     if type(node) is Loop:

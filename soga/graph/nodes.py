@@ -191,13 +191,14 @@ class Multiple(Node):
 class ApplyVector(Multiple):
     """`outs = function(forms)`, for a function from `(N, len(forms))` to `(N, len(outs))`.
 
-    Each of the `N` rows is one point. Where the function is undefined it gives NaN.
+    Each of the `N` rows is one point. Where the function is undefined it gives NaN. It may be
+    given a symbolic array, and must then trace or raise `UntraceableError`.
     """
 
     function: Callable[[Array], Array]
     name: str
-    cost: float
-    """Roughly the microseconds that one point takes. Inference budgets its work by this."""
+    work: float
+    """About how many additions one point is worth, if the function cannot be traced."""
     error: SogaError | None = None
     """What to raise if the function is undefined where the posterior lies."""
 

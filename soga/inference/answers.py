@@ -87,12 +87,12 @@ def _with_loops(graph: Graph, context: Context, rewrites: frozenset[str]) -> Ans
     options, advance = context.options, context.advance
     bodies = [n for loop in graph.nodes if type(loop) is Loop for c in loop.cases for n in c.body]
     if not any(map(_is_fixed_by_hand, graph.nodes + bodies)):
-        from soga.inference import chains, recursions  # Small models never pay for these imports.
+        from soga.inference import chains, scans  # Small models never pay for these imports.
 
         found = chains.solve(graph, options, advance)
         if found is not None and (found.error <= options.tolerance or options.max_components):
             return Answer(found, graph.results)
-        if (batched := recursions.with_likelihoods(graph)) is not None:
+        if (batched := scans.with_likelihoods(graph)) is not None:
             with suppress(ModelError, ZeroEvidenceError):
                 return _by_default(without_loops(batched, options, advance), context, rewrites)
     return answer(without_loops(graph, options, advance), context, rewrites)

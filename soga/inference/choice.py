@@ -14,10 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from soga.density.builder import TooDenseError
+from soga.density.lowering.kernels import NoDensity
 from soga.distributions.families import GAUSS, Continuous
 from soga.errors import LimitError, ModelError, Site, SogaError, ZeroEvidenceError
 from soga.graph.dataflow import ancestors, independent_parts
 from soga.graph.forms import Form
+from soga.graph.loops import Scan
 from soga.graph.nodes import (
     Apply,
     ApplyVector,
@@ -36,8 +39,6 @@ from soga.inference.density import densities_differ
 from soga.inference.elimination import roles
 from soga.inference.elimination.roles import Roles, Strategy
 from soga.inference.node_by_node import Context
-from soga.inference.program.compiler import NoDensity
-from soga.inference.program.stages import TooDenseError
 from soga.inference.quadrature.fit import NothingFound
 from soga.inference.quadrature.search import MAX_ADAPTED, too_many_unknowns
 from soga.inference.solution import Solution, Trouble, distance, together
@@ -111,7 +112,7 @@ def _looks_inexact(graph: Graph) -> bool:
 def _has_pass(graph: Graph) -> bool:
     """Whether the paper's pass knows every node."""
     return not any(
-        type(n) is ApplyVector or getattr(getattr(n, "family", None), "improper", False)
+        type(n) in (ApplyVector, Scan) or getattr(getattr(n, "family", None), "improper", False)
         for n in graph.nodes
     )
 

@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from soga.density.cells import Cells, total
+from soga.density.evaluation import Evaluator
+from soga.density.gradients import with_gradient
+from soga.density.lowering.compiler import Compiler, Settings
+from soga.density.lowering.kernels import DENSITY_PENALTY, distance_to
 from soga.distributions.families import Continuous
 from soga.errors import ModelError
 from soga.graph.dataflow import definitions
@@ -14,21 +21,21 @@ from soga.graph.forms import Array, Form
 from soga.graph.nodes import Assign, Graph, Kind, Node, Observe, Weigh, kind_of
 from soga.inference.budget import Budget
 from soga.inference.elimination.roles import Roles
-from soga.inference.program.cells import Cells, total
-from soga.inference.program.compiler import Compiler, Settings
-from soga.inference.program.kernels import DENSITY_PENALTY, distance_to
-from soga.inference.program.stages import Reader
 from soga.mixtures import network
 from soga.mixtures.network import Network
 from soga.rewrites import rows
 
 _MAX_CELLS = 2**21
 """Matrices and sites are worked this many numbers at a time."""
+_MAX_SILENCE = 2e5
+"""Microseconds of work between two reports of progress."""
 _SAFE_SQUARES, _SAFE_PIVOT = 1e10, 1e-6
 """A quadratic that starts higher, or whose pivots keep less, has lost digits that matter. Its
 residuals are summed instead, which can only understate a density and so makes no false peak."""
+USUAL_POINTS = 20_000
+"""About how many points a search and an integration take, which decides whether to compile."""
 _MAX_TESTS = 256
-_UNDEFINED = 0.03
+UNDEFINED = 0.03
 """The share of a posterior's own nodes at which a function may fail, by overflow or otherwise."""
 
 
@@ -86,7 +93,7 @@ def densities_differ(graph: Graph, nodes: list[Node]) -> bool:
     return False
 
 
-def outcome_distances(compiler: Compiler) -> Reader:
+def outcome_distances(compiler: Compiler) -> list[Cells]:
     """For the tests that can be rare: how far each is from failing, and then from holding."""
     tests = [
         (node.region, value)
@@ -95,9 +102,9 @@ def outcome_distances(compiler: Compiler) -> Reader:
         and not value.axes
         and (node.region.low < node.region.high or compiler.graph.is_discrete(node.forms[0]))
     ]
-    tests, stages = tests[:: len(tests) // _MAX_TESTS + 1], compiler.stages
+    tests = tests[:: len(tests) // _MAX_TESTS + 1]
     sides = [(region.complement(), value) for region, value in tests] + tests
-    return stages.reader([stages.call(distance_to(r), v, Cells(0.0)) for r, v in sides])
+    return [compiler.builder.call(distance_to(r), v, Cells(0.0)) for r, v in sides]
 
 
 class Density:
@@ -127,22 +134,29 @@ class Density:
         self._tabled = {variable: compiler.value(variable) for variable in extras.tabled}
         for cells in self._tabled.values():
             compiler.together(cells.axes)
-        self._steps, stages = compiler.sum_out(), compiler.stages
-        self._log = stages.reader(
-            [total([Cells(0.0), *[table.cells for table in compiler.tables]])]
+        self._steps, self.constraints = compiler.sum_out(), len(compiler.constraints)
+        self._outputs = (
+            [total([Cells(0.0), *[table.cells for table in compiler.tables]])],
+            compiler.constraints + (outcome_distances(compiler) if extras.tests else []),
+            [compiler.form(form) for form in needs],
         )
-        self._distances = stages.reader(compiler.constraints)
-        self.constraints = len(compiler.constraints)
-        self._tests = outcome_distances(compiler) if extras.tests else None
-        self._needs = stages.reader([compiler.form(form) for form in needs])
-        stages.finish()
+        self._evaluate = self._evaluator(*self._outputs)
         self.cuts = compiler.cuts | (
             self.propagation.sites.compiler.cuts if self.propagation else {}
         )
-        self.cost += stages.cost
-        self.overhead = stages.overhead + (200 if self.model else 0)
-        self.cells = stages.slots + self._cells // 2
-        self.batch = max(min(stages.batch, _MAX_CELLS // self._cells), 1)
+        self.cost += self._evaluate.cost
+        self.overhead = self._evaluate.overhead + (200 if self.model else 0)
+        self.cells = self._evaluate.program.slots + self._cells // 2
+        self.batch = max(min(_MAX_CELLS // self._cells, int(_MAX_SILENCE / self.cost)), 1)
+
+    def _evaluator(self, *outputs: list[Cells], points: int = USUAL_POINTS) -> Evaluator:
+        return self.compiler.evaluator(*outputs, points=points if self.dimension else 1)
+
+    @cached_property
+    def gradient(self) -> Evaluator:
+        """Gives the log likelihood and its gradient. No Gaussians may be eliminated."""
+        assert self.model is None
+        return Evaluator(with_gradient(self.compiler.program(self._outputs[0])), 10 * USUAL_POINTS)
 
     def _eliminate_gaussians(self, graph: Graph, roles: Roles, extras: Extras) -> list[Form]:
         """Gives the forms that the outer program must work out for that."""
@@ -155,7 +169,7 @@ class Density:
         self.model = LinearModel(
             graph, [*roles.linear_nodes, *extras.linear_nodes], roles.linear | extras.linear
         )
-        sites = Sites(graph, roles.sites, self.settings) if roles.sites else None
+        sites = Sites(graph, roles.sites, self.settings, self.dimension) if roles.sites else None
         self._rows, self._classes, (own, *self.designs) = self.model.designs(
             sites.forms if sites else [], *extras.forms
         )
@@ -168,9 +182,7 @@ class Density:
         if sites is not None:
             self.propagation = Propagation(sites, own)
             self.cost += 4 * (self.propagation.sweep_cost + 7 * sites.cost)
-            self._cells += 8 * self.propagation.gram.cells + 12 * (
-                sites.count + sites.compiler.stages.slots
-            )
+            self._cells += 8 * self.propagation.gram.cells + 12 * (sites.count + sites.slots)
         coefficients = [
             Form({v: 1.0}) if v >= 0 else Form({}, 1.0) for v in self.model.coefficients
         ]
@@ -183,11 +195,13 @@ class Density:
         return logs, distances
 
     def inner(self, points: Array, with_network: bool = True) -> Inner:
-        slots, count = self.compiler.stages.run(points), points.shape[1]
-        logs, gaussian, propagated, work = self._log.whole(slots)[0], None, None, self.cost * count
+        with_network = with_network and bool(self._tabled)
+        evaluate = self._evaluate_with_tables if with_network else self._evaluate
+        (logs,), distances, needs, *tables = evaluate(points)
+        gaussian, propagated, work = None, None, self.cost * points.shape[1]
         if self.model is not None:
             before = self.propagation.work if self.propagation else 0
-            own, gaussian, propagated = self._gaussian(self._needs.whole(slots))
+            own, gaussian, propagated = self._gaussian(needs)
             logs = logs + own
             if self.propagation:
                 self.propagation.remember(
@@ -199,10 +213,7 @@ class Density:
         possible = (logs > -1e29) & (logs < np.inf)
         if not possible.all():
             logs, self._has_failed = np.where(possible, logs, -np.inf), True
-        conditionals = self._network(slots) if with_network and self._tabled else None
-        distances = self._distances.whole(slots)
-        if self._tests is not None:
-            distances = np.vstack([distances, self._tests.whole(slots)])
+        conditionals = self._network(*tables) if with_network else None
         return Inner(logs, distances, gaussian, propagated, conditionals)
 
     def _gaussian(self, needs: Array) -> tuple[Array, Any, Any]:
@@ -240,17 +251,22 @@ class Density:
         logs = np.where(inner.logs > -np.inf, inner.logs - fit.log_correction + logs, -np.inf)
         return self.designs[-1].values(coefficients, unknowns), logs
 
-    def _network(self, slots: Array) -> Network:
-        stages = self.compiler.stages
-        wanted = [step.log_joint for step in self._steps if step.log_joint] + list(
-            self._tabled.values()
-        )
-        varying = [cells for cells in wanted if cells.terms]
-        ends = np.cumsum([np.prod(stages.shape(cells.axes), dtype=int) for cells in varying])
-        read = iter(np.split(stages.reader(varying).whole(slots), ends))
+    @cached_property
+    def _varying_tables(self) -> list[Cells]:
+        joints = [step.log_joint for step in self._steps if step.log_joint]
+        return [cells for cells in (*joints, *self._tabled.values()) if cells.terms]
+
+    @cached_property
+    def _evaluate_with_tables(self) -> Evaluator:
+        return self._evaluator(*self._outputs, self._varying_tables, points=USUAL_POINTS // 20)
+
+    def _network(self, tables: Array) -> Network:
+        builder = self.compiler.builder
+        sizes = [math.prod(builder.shape(cells.axes)) for cells in self._varying_tables]
+        read = iter(np.split(tables, np.cumsum(sizes, dtype=int)))
 
         def table(cells: Cells) -> Array:
-            shape = stages.shape(cells.axes)
+            shape = builder.shape(cells.axes)
             return (
                 next(read).T.reshape(-1, *shape)
                 if cells.terms
@@ -268,7 +284,7 @@ class Density:
         variables = {
             v: network.Variable(cells.axes, table(cells)) for v, cells in self._tabled.items()
         }
-        return Network(conditionals, list(stages.sizes), variables)
+        return Network(conditionals, list(builder.sizes), variables)
 
     def evidence(self, log_integral: float) -> float:
         """Without the penalties that made point masses beat densities."""
@@ -281,12 +297,13 @@ class Density:
         functions = [(node, cells) for node, cells in self.compiler.functions if not cells.axes]
         if not self._has_failed or not functions:
             return
-        slots = self.compiler.stages.run(points[:, : max(self.batch, 8)])
-        allowed = ~self._distances.whole(slots).any(axis=0)
-        values = self.compiler.stages.reader([cells for _, cells in functions]).whole(slots)
+        outputs = self.compiler.constraints, [cells for _, cells in functions]
+        points = points[:, : max(self.batch, 8)]
+        distances, values = self._evaluator(*outputs, points=points.shape[1])(points)
+        allowed = ~distances.any(axis=0)
         failures = (np.isnan(values) & allowed).mean(axis=1)
-        if failures.max() > _UNDEFINED:
-            raise undefined(functions[int((failures > _UNDEFINED).argmax())][0])
+        if failures.max() > UNDEFINED:
+            raise undefined(functions[int((failures > UNDEFINED).argmax())][0])
 
 
 def undefined(node: Any) -> Exception:

@@ -6,6 +6,8 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
+from soga.density.lowering.compiler import Compiler, Settings
+from soga.density.lowering.kernels import NoDensity
 from soga.errors import Site, SogaError, warn
 from soga.graph.dataflow import ancestors
 from soga.graph.forms import ZERO
@@ -20,7 +22,6 @@ from soga.graph.nodes import (
     Test,
     kind_of,
 )
-from soga.inference.program.compiler import Compiler, NoDensity, Settings
 from soga.inference.quadrature import nodes, proposal
 from soga.rewrites.gaussians import earlier_posteriors_as_draws
 
@@ -30,7 +31,7 @@ _TOLERATED = 0.02
 """Up to this much may, with a warning, if the value is no plain draw or sum of Gaussians."""
 _IMPOSSIBLE = 1e-9
 """A discrete value, or a statement that fails, may not be likelier than this."""
-_MAX_LINES = 3
+_MAX_LINES, _FEW_POINTS = 3, 32
 _WIDE = 16
 """In up to this many dimensions, some of the points are wider than the prior."""
 
@@ -42,18 +43,19 @@ def _failures(graph: Graph, requirements: list[Require]) -> dict[Require, tuple[
         compiler.add(ancestors(graph.nodes, (), (Require,)))
     except NoDensity:
         return {}
-    stages, dimension = compiler.stages, len(compiler.coordinates)
-    reader = stages.reader([compiler.form(node.forms[0]) for node in requirements])
-    distances = stages.reader([cells for _, cells in compiler.requirements])
-    stages.finish()
-    count = nodes.power_of_two(
-        min(2e4 / (stages.cost + 0.01), 2**23 / (stages.slots + 1)), 32, 4096
+    dimension = len(compiler.coordinates)
+    evaluate = compiler.evaluator(
+        [cells for _, cells in compiler.requirements],
+        [compiler.form(node.forms[0]) for node in requirements],
+        points=_FEW_POINTS,
     )
+    most = min(2e4 / (evaluate.cost + 0.01), 2**23 / evaluate.program.slots)
+    count = nodes.power_of_two(most, _FEW_POINTS, 4096)
     points, log_weights = proposal.mapped(
         proposal.standard(dimension * (dimension <= _WIDE)), nodes.normals(dimension + 1, count)
     )
-    slots = stages.run(points)
-    fails, values = distances.whole(slots) != 0, reader.whole(slots)
+    distances, values = evaluate(points)
+    fails = distances != 0
     fails &= np.cumsum(fails, axis=0) == 1  # After one failure, the rest means nothing.
     shares = fails @ proposal.normalised(log_weights)
     return {

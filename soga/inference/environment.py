@@ -8,6 +8,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+from soga.density import evaluation
 from soga.options import Options
 
 _FRAMES_PER_CALL = 60
@@ -36,7 +37,7 @@ def _deepen_stack() -> None:
 
 @contextmanager
 def roomy(options: Options) -> Iterator[None]:
-    """Raise the recursion limit, and pause the cycle collector.
+    """Raise the recursion limit, pause the cycle collector, and set the back end.
 
     A graph is many small objects that all survive, so collecting while it grows takes a third of
     the time and frees nothing.
@@ -52,7 +53,8 @@ def roomy(options: Options) -> Iterator[None]:
         sys.setrecursionlimit(max(sys.getrecursionlimit(), wanted))
         gc.disable()
     try:
-        yield
+        with evaluation.using(options):
+            yield
     finally:
         with _lock:
             _first_limits.pop()

@@ -8,16 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from soga.density.lowering.compiler import Compiler, Settings
+from soga.density.lowering.kernels import NoDensity
 from soga.distributions.families import GAUSS
 from soga.graph.dataflow import ancestors, changed, definitions
 from soga.graph.forms import Array, Form
 from soga.graph.nodes import Abandon, Assign, Draw, Graph, Kind, Node, Product, Require, Select
-from soga.inference.density import outcome_distances, undefined
+from soga.inference.density import UNDEFINED, USUAL_POINTS, outcome_distances, undefined
 from soga.inference.elimination.roles import Roles
-from soga.inference.program.compiler import Compiler, NoDensity, Settings
 
 FEW_RESULTS = 8
 """Up to this many results, each can be given nodes of its own in its tails."""
+_LOOKED_INTO = 512
+"""The points at which the function is looked for that left a result undefined."""
 _SUSPECT = 0.002
 """A requirement that fails at more than this share of the nodes is looked into."""
 
@@ -158,9 +161,7 @@ class Program:
         for variable in roles.outer:
             compiler.coordinate(variable)
         compiler.add(self.nodes)
-        stages, fresh = compiler.stages, definitions(self.nodes)
-        self._results = stages.reader([compiler.form(form) for form in self.outputs])
-        self._failures = stages.reader(compiler.constraints)
+        fresh = definitions(self.nodes)
         self.draws = list(compiler.coordinates)[len(roles.outer) :]
         """The draws that only the results read."""
         self.improper = [
@@ -168,29 +169,29 @@ class Program:
             for v in self.draws
             if getattr(getattr(n := fresh.get(v), "family", None), "improper", False)
         ]
-        self._distances = outcome_distances(compiler)
-        self._requirements = stages.reader([cells for _, cells in compiler.requirements])
-        stages.finish()
-        self.cost = stages.cost
+        self._evaluate = compiler.evaluator(
+            [compiler.form(form) for form in self.outputs],
+            compiler.constraints,
+            outcome_distances(compiler),
+            [cells for _, cells in compiler.requirements],
+            points=USUAL_POINTS / 4,
+        )
+        self.cost, self.overhead = self._evaluate.cost, self._evaluate.overhead
 
     def __call__(self, inputs: Array) -> tuple[Array, Array, Array]:
         """Results `(R, N)`, whether each point meets the requirements, and the tests' distances."""
-        stages, parts, failures = self.compiler.stages, [], 0.0
-        for start in range(0, inputs.shape[1], stages.batch):
-            slots = stages.run(inputs[:, start : start + stages.batch])
-            results, valid = self._results.whole(slots), ~self._failures.whole(slots).any(axis=0)
-            parts.append((results, valid, self._distances.whole(slots)))
-            failures = failures + (self._requirements.whole(slots) != 0).sum(axis=1)
-            if (np.isnan(results).any(axis=0) & valid).mean() > 0.03:
-                self._raise_undefined(slots, np.asarray(valid))
-        for (node, _), count in zip(
-            self.compiler.requirements, np.atleast_1d(failures), strict=False
-        ):
-            self.suspects.update([node] * bool(count > _SUSPECT * inputs.shape[1]))
-        results, valid, distances = map(np.hstack, zip(*parts, strict=True))
-        return results, valid, distances.reshape(2, -1, inputs.shape[1])
+        results, failures, distances, requirements = self._evaluate(inputs)
+        valid = ~failures.any(axis=0)
+        if (np.isnan(results).any(axis=0) & valid).mean() > UNDEFINED:
+            self._raise_undefined(inputs[:, valid][:, :_LOOKED_INTO])
+        for (node, _), distance in zip(self.compiler.requirements, requirements, strict=True):
+            if np.count_nonzero(distance) > _SUSPECT * inputs.shape[1]:
+                self.suspects.add(node)
+        return np.array(results), valid, distances.reshape(2, -1, inputs.shape[1])
 
-    def _raise_undefined(self, slots: Array, valid: Array) -> None:
-        for node, cells in self.compiler.functions:
-            if np.isnan(self.compiler.stages.reader([cells]).whole(slots)[0][valid]).mean() > 0.03:
+    def _raise_undefined(self, inputs: Array) -> None:
+        functions = self.compiler.functions
+        (values,) = self.compiler.evaluator([own for _, own in functions], points=1)(inputs)
+        for (node, _), row in zip(functions, values, strict=True):
+            if np.isnan(row).mean() > UNDEFINED:
                 raise undefined(node)

@@ -6,52 +6,18 @@ Gaussians cannot follow a density over many decades, or into a singular end. Thi
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from soga.distributions.families import GAUSS
+from soga.distributions.unbounding import Unbounding
 from soga.graph.forms import INF, Array, Bounds
 from soga.mixtures.smoothing import smoothed
 from soga.mixtures.univariate import Univariate
 
 _EDGE = np.array([1.4, 2.2])
 """The normal scores between which the mass shows how a density meets its bound."""
-
-
-class Unbounding(NamedTuple):
-    """A smooth map from an interval onto the line, which also draws in long tails."""
-
-    low: float
-    high: float
-    centre: float = 0.0
-    unit: float = 1.0
-
-    def forward(self, x: Any) -> Array:
-        low, high = self[:2]
-        if low == -INF and high == INF:
-            return np.asarray(np.arcsinh((x - self.centre) / self.unit))
-        x = np.clip(x, low, high)
-        if high == INF or low == -INF:
-            return np.asarray(np.log(x - low) if high == INF else -np.log(high - x))
-        return np.asarray(np.log(x - low) - np.log(high - x))
-
-    def backward(self, t: Any) -> Array:
-        low, high = self[:2]
-        t = np.clip(t, -700, 700)
-        if low == -INF and high == INF:
-            return np.asarray(self.centre + self.unit * np.sinh(t))
-        if high == INF or low == -INF:
-            return np.asarray(low + np.exp(t) if high == INF else high - np.exp(-t))
-        share = (high - low) * special.expit(-np.abs(t))
-        return np.asarray(np.where(t < 0, low + share, high - share))
-
-    def log_slope(self, x: Any) -> Array:
-        low, high = self[:2]
-        if low == -INF and high == INF:
-            return np.asarray(-np.log(np.hypot(x - self.centre, self.unit)))
-        return np.asarray(np.log(1 / (x - low) + 1 / (high - x)))
 
 
 def _line(x: Array, xs: Array, ys: Array) -> Array:

@@ -3,45 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import special
 
+from soga.density.primitives import PRIMITIVES, Inverse
 from soga.graph.forms import INF, UNBOUNDED, Argument, Bounds, Call, clip
 
-
-class Inverse(NamedTuple):
-    function: Callable[..., Any]
-    """From the value, and then the other operand if there is one, to the argument."""
-    values: Bounds = UNBOUNDED
-    """The open interval of the values that are reached."""
-
-
-_POSITIVE, _UNIT, _QUARTERS = (0.0, INF), (0.0, 1.0), (-np.pi / 2, np.pi / 2)
-_UNARY = {
-    np.exp: Inverse(np.log, _POSITIVE),
-    np.exp2: Inverse(np.log2, _POSITIVE),
-    np.expm1: Inverse(np.log1p, (-1.0, INF)),
-    np.log: Inverse(np.exp),
-    np.log2: Inverse(np.exp2),
-    np.log10: Inverse(special.exp10),
-    np.log1p: Inverse(np.expm1),
-    np.sqrt: Inverse(np.square, _POSITIVE),
-    np.cbrt: Inverse(lambda y: y**3),
-    np.tanh: Inverse(np.arctanh, (-1.0, 1.0)),
-    np.sinh: Inverse(np.arcsinh),
-    np.arcsinh: Inverse(np.sinh),
-    np.arctan: Inverse(np.tan, _QUARTERS),
-    np.arcsin: Inverse(np.sin, _QUARTERS),
-    np.arccos: Inverse(np.cos, (0.0, np.pi)),
-    np.arctanh: Inverse(np.tanh),
-    special.expit: Inverse(special.logit, _UNIT),
-    special.logit: Inverse(special.expit),
-    special.ndtr: Inverse(special.ndtri, _UNIT),
-    special.ndtri: Inverse(special.ndtr),
-    special.erf: Inverse(special.erfinv, (-1.0, 1.0)),
-}
+_POSITIVE = 0.0, INF
 _NUMERATOR, _DENOMINATOR = Inverse(np.multiply), Inverse(lambda y, top: top / y)
 _BASE = Inverse(lambda y, exponent: y ** (1 / exponent), _POSITIVE)
 _ODD_BASE = Inverse(lambda y, exponent: np.sign(y) * np.abs(y) ** (1 / exponent))
@@ -82,8 +51,9 @@ def inverse_of(call: Call, place: int) -> Inverse | None:
     """The inverse in the argument at `place`, if the function is one-to-one in it."""
     own: Any = call.arguments[place]
     if len(call.arguments) == 1:
-        function = getattr(call.function, "equals", call.function)
-        return _branch(function, *own.bounds) if function in _WAVES else _UNARY.get(function)
+        if call.function in _WAVES:
+            return _branch(call.function, *own.bounds)
+        return PRIMITIVES[call.function].inverse if call.function in PRIMITIVES else None
     if call.function is np.divide:
         return _DENOMINATOR if place else _NUMERATOR
     if call.function is not np.power:

@@ -15,16 +15,7 @@ from soga.graph.dataflow import changed
 from soga.graph.forms import UNBOUNDED, Call, Expression, affine, clip, leaves
 from soga.graph.nodes import Graph, Node, Weigh
 
-
-def _log_expit(t: Any) -> Any:
-    """Several times as fast as SciPy's."""
-    rest = np.asarray(-np.abs(t), float)
-    np.exp(rest, out=rest)
-    rest += 1
-    return np.minimum(t, 0) - np.log(rest, out=rest)
-
-
-_LINKS = {special.expit: _log_expit, special.ndtr: special.log_ndtr}
+_LINKS = {special.expit: special.log_expit, special.ndtr: special.log_ndtr}
 
 
 @cache
@@ -76,7 +67,7 @@ def _score(chance: Expression) -> tuple[Any, Expression] | None:
     curve, factor, shift = _peeled(chance)
     if not isinstance(curve, Call):
         return None
-    link, score = getattr(curve.function, "equals", curve.function), curve.arguments[0]
+    link, score = curve.function, curve.arguments[0]
     if link is np.divide:  # `1 / (1 + exp(-t))`, or `exp(t) / (1 + exp(t))`.
         (top, top_factor, top_shift), (power, slope, rest) = map(_peeled, curve.arguments)
         if getattr(power, "function", None) is not np.exp or not np.all(slope * rest > 0):

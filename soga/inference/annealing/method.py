@@ -12,7 +12,6 @@ from soga.inference.annealing import check, schedule
 from soga.inference.annealing.population import Population
 from soga.inference.density import Density
 from soga.inference.general.problem import Problem
-from soga.inference.program.derivatives import Gradient
 from soga.inference.quadrature.fit import true_density
 from soga.inference.results import Sort
 from soga.inference.solution import Solution, Trouble
@@ -41,7 +40,7 @@ def solve(problem: Problem) -> Solution | None:
     plan = results.planned(graph, roles, on_grids=False)
     tabled: dict[int, Sort] = {v: sort for v, sort in plan.sorts.items() if sort is Sort.TABLED}
     late = results.Program(graph, roles, plan._replace(sorts=tabled), list(plan.results), True)
-    gradient = Gradient(density.compiler)
+    gradient = density.gradient
     if late.tabled or late.improper or density.cuts:
         return None
     if schedule.least_work(density, gradient) > budget.left:
@@ -89,7 +88,7 @@ def _gathered(
         if moves % stride == 0:
             fresh = population.generator.standard_normal((len(late.draws), population.count))
             own, allowed, _ = late(np.vstack([population.points, fresh]))
-            budget.spend(late.compiler.stages.overhead + late.cost * population.count)
+            budget.spend(late.overhead + late.cost * population.count)
             kept.append((own, allowed & ~np.isnan(own).any(axis=0)))
             if len(kept) * own.size > _MAX_CELLS and len(kept) > _FIRST_MOVES:
                 kept, stride = kept[1::2], 2 * stride

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from soga.density.evaluation import Evaluator
 from soga.graph.forms import Array
 from soga.inference.annealing import frame
 from soga.inference.density import Density
-from soga.inference.program.derivatives import Gradient
 from soga.inference.quadrature.fit import NothingFound, true_density
 
 REPLICATES = 64
@@ -18,7 +18,7 @@ _LOST = 50.0
 """A path on which a momentum gets this large has lost its way, and is refused."""
 
 
-def step_cost(gradient: Gradient, dimension: int, count: int) -> float:
+def step_cost(gradient: Evaluator, dimension: int, count: int) -> float:
     """Estimated microseconds for one step of so many points."""
     own = 0.025 * dimension + 1.2e-4 * dimension**2
     return gradient.overhead + 150 + count * (gradient.cost + own)
@@ -28,7 +28,7 @@ class Population:
     """Its target is the prior times the likelihood to some `power`. Every path is accepted or
     refused by the true density, so a poor gradient or frame costs time and not accuracy."""
 
-    def __init__(self, density: Density, gradient: Gradient) -> None:
+    def __init__(self, density: Density, gradient: Evaluator) -> None:
         self.density, self.gradient, self.dimension = density, gradient, density.dimension
         self.generator = np.random.default_rng(0)
         self.frame, self.power = frame.diagonal(np.ones(self.dimension)), 1.0
@@ -43,7 +43,7 @@ class Population:
         """Like `logs`, of the likelihood alone."""
 
     def _slopes(self, points: Array) -> Array:
-        slopes = self.gradient(points)
+        slopes = np.array(self.gradient(points)[1])
         slopes[~np.isfinite(slopes)] = 0.0
         return slopes
 

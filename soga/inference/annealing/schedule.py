@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
+from soga.density.evaluation import Evaluator
 from soga.graph.forms import Array
 from soga.inference.annealing import frame
 from soga.inference.annealing.population import REPLICATES, Population, step_cost
 from soga.inference.density import Density
-from soga.inference.program.derivatives import Gradient
 from soga.inference.quadrature.nodes import power_of_two
 
 _ISLANDS = 8
@@ -30,7 +30,7 @@ _CHANCE = 0.77
 """Steps are sized so that this share of the paths is accepted."""
 
 
-def least_work(density: Density, gradient: Gradient) -> float:
+def least_work(density: Density, gradient: Evaluator) -> float:
     """About what it takes to reach a posterior and to learn its frame."""
     moves, dimension = _RISING + _LEVEL + sum(_LESSONS), density.dimension
     move = _SHORT * step_cost(gradient, dimension, REPLICATES) + REPLICATES * density.cost
@@ -73,7 +73,7 @@ def _anneal(population: Population) -> float:
 class Walk:
     """A population that has reached its posterior, and goes on through it."""
 
-    def __init__(self, density: Density, gradient: Gradient) -> None:
+    def __init__(self, density: Density, gradient: Evaluator) -> None:
         population = self.population = Population(density, gradient)
         self._size, self._time = _anneal(population), _TIMES[0]
         lessons, budget = list(_LESSONS), density.budget

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from soga.density.lowering import kernels
 from soga.distributions.families import LOG_WEIGHT, Discrete
 from soga.graph.forms import ROUNDING, Array, Form, accumulate, evaluate
 from soga.graph.nodes import Assign, Draw, Graph, Observe, Test, Weigh
-from soga.inference.program import kernels
 from soga.inference.solution import Solution
 from soga.mixtures.summands import Count, Summands, pairwise_sums
 from soga.reasons import Note, Reason

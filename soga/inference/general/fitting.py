@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from soga.decompositions import principal_axes
+from soga.density.builder import TooDenseError
 from soga.graph.forms import Array
 from soga.inference.density import Density, Extras
 from soga.inference.general.problem import Problem, undetermined
-from soga.inference.program.stages import TooDenseError
 from soga.inference.quadrature import nodes, proposal, scouts, search
 from soga.inference.quadrature.fit import Fit, NothingFound
 from soga.mixtures.clustering import Gaussians

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from soga.density.builder import TooDenseError
 from soga.graph.nodes import Kind, Node, Observe, Weigh
 from soga.inference import results
 from soga.inference.general.fitting import fitted, has_collapsed, runs_away, scouts_of
 from soga.inference.general.problem import Problem, undetermined
 from soga.inference.general.storing import should_weigh, stored, weighed
-from soga.inference.program.stages import TooDenseError
 from soga.inference.results import Sort
 from soga.inference.solution import Solution, Trouble
 from soga.reasons import Note, Reason

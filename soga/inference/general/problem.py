@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from soga.density.lowering.compiler import Settings
 from soga.errors import ModelError
 from soga.graph.forms import UNBOUNDED, Array, Form
 from soga.graph.nodes import Draw, Graph, Kind, Require
@@ -14,7 +15,6 @@ from soga.inference import results
 from soga.inference.budget import Budget
 from soga.inference.density import Density, Extras, Inner, densities_differ
 from soga.inference.elimination.roles import Roles
-from soga.inference.program.compiler import Settings
 from soga.inference.quadrature.fit import Fit
 from soga.inference.quadrature.weighing import Integrand, Nodes, Values
 from soga.inference.results import Sort

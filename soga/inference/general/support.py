@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from soga.density.lowering.kernels import NoDensity
 from soga.graph.forms import Array
 from soga.graph.nodes import Kind
 from soga.inference.density import Inner
 from soga.inference.general.problem import Problem, undetermined
-from soga.inference.program.compiler import NoDensity
 from soga.inference.quadrature import check, nodes
 from soga.inference.quadrature.weighing import Nodes
 from soga.inference.results import Sort

@@ -7,13 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from soga.density.cells import Cells, total
+from soga.density.lowering.compiler import Compiler, Settings
+from soga.density.lowering.kernels import NoDensity
 from soga.graph.dataflow import changed
 from soga.graph.forms import Array, Form
 from soga.graph.nodes import Graph, Kind, Node, Observe
 from soga.inference.elimination.roles import Site
-from soga.inference.program.cells import Cells, total
-from soga.inference.program.compiler import Compiler, NoDensity, Settings
 from soga.semantics.truncation import hermite, standardised_moments, truncate
+
+_POINTS_PER_FIT, _FITS = 40, 200
+"""About how often the sites are evaluated in one fit, and the fits if there are outer unknowns."""
 
 
 class Tilt(NamedTuple):
@@ -57,7 +61,8 @@ def _reading(node: Node, site: Site, variable: int) -> Node:
 class Sites:
     """General sites come first. The last `cuts` rows are truncations, which have a closed form."""
 
-    def __init__(self, graph: Graph, sites: list[Site], settings: Settings) -> None:
+    def __init__(self, graph: Graph, sites: list[Site], settings: Settings, dimension: int) -> None:
+        """`dimension` counts the outer unknowns."""
         cuts: list[Any] = [site.nodes[0] for site in sites if _is_cut(site)]
         general = [site for site in sites if not _is_cut(site)]
         self.forms = [site.form for site in general] + [node.forms[0] for node in cuts]
@@ -98,9 +103,10 @@ class Sites:
         logs: list[list[Cells]] = [[Cells(0.0, compiler.values[v].axes)] for v in variables]
         for table in compiler.tables:
             logs[table.tag].append(table.cells)
-        self._reader = compiler.stages.reader([total(own) for own in logs])
-        compiler.stages.finish()
-        self.cost = compiler.stages.cost + 0.02 * self.count
+        points = _POINTS_PER_FIT * (_FITS if dimension else 1)
+        self._evaluate = compiler.evaluator([total(own) for own in logs], points=points)
+        self.cost = self._evaluate.cost + 0.02 * self.count
+        self.slots = self._evaluate.program.slots
 
     def logs(self, values: Array, given: Array) -> Array:
         """`(general, Q, N)`: the general sites' log likelihoods at `values (general, Q, N)`."""
@@ -109,8 +115,8 @@ class Sites:
             return values
         inputs = np.empty((count + self._given, *values.shape[1:]))
         inputs[:count], inputs[count:] = values, given[: self._given, None]
-        slots = self.compiler.stages.run(inputs.reshape(len(inputs), -1))
-        return np.asarray(np.fmax(self._reader.whole(slots), -1e300).reshape(count, nodes, -1))
+        (logs,) = self._evaluate(inputs.reshape(len(inputs), -1))
+        return np.asarray(np.fmax(logs, -1e300).reshape(count, nodes, -1))
 
     def cut_logs(self, values: Array, given: Array) -> Array:
         """The same for the truncations, at `values (cuts, Q, N)`."""

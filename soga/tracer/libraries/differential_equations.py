@@ -8,18 +8,23 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from soga.density import ode
+from soga.density.formulas import Formula
+from soga.density.ode import RELATIVE_ERROR, Accuracy
+from soga.density.program import Callback, VectorFunction
+from soga.density.tensors import Tensor
 from soga.distributions.parameters import to_numbers
 from soga.errors import LimitError, ModelError
 from soga.graph.dataflow import changed
 from soga.graph.forms import INF, UNBOUNDED, Array, Form, variables_of
-from soga.graph.nodes import Kind, Node, Require
+from soga.graph.nodes import ApplyVector, Kind, Node, Require
 from soga.tracer.builder import Path
-from soga.tracer.libraries import initial_values, pointwise, positivity
-from soga.tracer.libraries.initial_values import RELATIVE_ERROR, Accuracy
+from soga.tracer.libraries import pointwise, positivity
 from soga.tracer.values import conditions, evaluation
 from soga.tracer.values.arrays import RandomArray, objects, wrapped
 from soga.tracer.values.batches import Inputs
@@ -34,8 +39,8 @@ _ADVICE = {"Dfun", "col_deriv", "ml", "mu", "h0", "hmin", "ixpr", "mxstep", "mxh
 _ADVICE |= {"mxords", "printmessg", "tcrit", "method", "first_step", "jac", "jac_sparsity"}
 _ADVICE |= {"lband", "uband", "min_step"}
 """Arguments that say how to reach the solution, and leave it the same."""
-_STEP_COST, _OPERATION_COST, _USUAL_STEPS = 0.06, 0.02, 30
-"""Microseconds for one step at one point: for each item of the state, and each operation."""
+_UNTRACED_WORK = 30_000
+"""The additions that a slope is taken to be worth if it calls a function of arrays."""
 _LEAST_AMOUNT = 1e-300
 """What cannot be negative is kept above 0, so that it has a logarithm."""
 
@@ -156,21 +161,22 @@ def _solution(tracer: Tracer, name: str, problem: _Problem) -> Array:
         raise _UntraceableError
     times, places = np.unique(slope.direction * problem.times, return_inverse=True)
 
-    def solved(points: Array) -> Array:
-        parameters = np.ascontiguousarray(points.T[: slope.parameters])
-        initial = np.ascontiguousarray(start(points).T)
-        states = initial_values.solve(slope, times, initial, parameters, accuracy)
-        states[:, slope.amounts] = np.maximum(states[:, slope.amounts], _LEAST_AMOUNT)
-        return states[1:].reshape(-1, len(points)).T
+    equation = slope.equation(times, accuracy)
+    is_amount = np.tile(np.isin(np.arange(size), slope.amounts), len(times) - 1)
+
+    def solved(points: Any) -> Any:
+        given: Any = np.concatenate([points[:, : slope.parameters], start(points)], axis=1)
+        is_traced = isinstance(given, Tensor)
+        states = given.through(equation, len(is_amount)) if is_traced else equation(given)
+        return np.maximum(states, np.where(is_amount, _LEAST_AMOUNT, -INF))
 
     error = ModelError(
         f"`{name}` fails for likely values of the unknowns: the solution blows up, its equation "
         "is undefined, or it needs too many steps",
         "Check the equation, and keep its parameters in range with their priors.",
     )
-    cost = (_USUAL_STEPS + len(times)) * (_STEP_COST * size + _OPERATION_COST * slope.operations)
     bounds = [(0.0, INF) if place in slope.amounts else UNBOUNDED for place in range(size)]
-    outs = inputs.apply(solved, name, cost, error, bounds * (len(times) - 1))
+    outs = inputs.apply(solved, name, equation.work, error, bounds * (len(times) - 1))
     return np.concatenate([problem.start[None], outs.reshape(-1, size)])[places]
 
 
@@ -226,10 +232,7 @@ class _Slope:
         ]
         slopes = [local(form) for form in slopes]
         self.parameters = len(inputs.forms)
-        self._run = evaluation.compiled(nodes, slopes)
-        self._checks = [node for node in nodes if type(node) is Require]
-        forms = [*slopes, *(form for node in nodes for form in node.forms)]
-        self.operations = len(nodes) + sum(len(form.terms) for form in forms)
+        self._nodes, self._slopes = nodes, slopes
 
     def _traced(
         self, tracer: Tracer, problem: _Problem, own: set[int]
@@ -263,16 +266,26 @@ class _Slope:
             )
         return taken, slopes
 
-    def __call__(self, times: Array, states: Array, parameters: Array) -> Array:
-        values, slopes = {self.time: times}, np.empty(states.shape)
-        for i, variable in enumerate(self.state):
-            values[variable] = states[i]
-        for i in range(self.parameters):
-            values[-1 - i] = parameters[i]
-        self._run(values, slopes)
-        for node in self._checks:
+    def _at(self, time: Any, *given: Any) -> list[Any]:
+        """At a time, a state and parameters, which are all arrays or all terms."""
+        variables = *self.state, *range(-1, -1 - self.parameters, -1)
+        values, is_defined = {self.time: time, **dict(zip(variables, given, strict=True))}, np.True_
+        for node in self._nodes:
+            if type(node) is not Require:
+                evaluation.run(node, values)
+                continue
             holds = node.region.holds(evaluation.value_of(node.forms[0], values))
             if node.guard is not None:
                 holds = holds | (evaluation.value_of(node.guard, values) == 0)
-            slopes = np.where(holds, slopes, np.nan)
-        return slopes
+            is_defined = is_defined & holds
+        slopes = [evaluation.value_of(form, values) for form in self._slopes]
+        return (
+            slopes if is_defined is np.True_ else [np.where(is_defined, s, np.nan) for s in slopes]
+        )
+
+    def equation(self, times: Array, accuracy: Accuracy) -> VectorFunction:
+        size = len(self.state)
+        if not any(type(node) is ApplyVector for node in self._nodes):
+            return ode.Equation(Formula.of(self._at, 1 + size + self.parameters), times, accuracy)
+        solved = partial(ode.later_states, self._at, times, accuracy, self.parameters)
+        return Callback(solved, ode.usual_work(times, size, _UNTRACED_WORK))

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from soga.density.matrices import factoring_work
 from soga.distributions import linear_algebra
 from soga.distributions.parameters import to_numbers
 from soga.errors import ModelError
@@ -23,11 +24,6 @@ if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
 
 _SlogdetResult = type(np.linalg.slogdet(np.eye(1)))
-
-
-def cubic_cost(size: int) -> float:
-    """Microseconds to factor one matrix."""
-    return 0.3 + 0.004 * size**2 + 3e-5 * size**3
 
 
 def as_array(tracer: Tracer, value: Any) -> Any:
@@ -65,7 +61,7 @@ def _applied(
     items = inputs.apply(
         lambda points: function(*[read(points) for read in readers]).reshape(len(points), -1),
         name,
-        3 * cubic_cost(size) * arrays[0].size / max(size**2, 1),
+        3 * factoring_work(size) * arrays[0].size / max(size**2, 1),
         _undefined(name, needed),
         unbounded(math.prod(shape)),
     )
@@ -88,7 +84,7 @@ def triangle(
     outs = inputs.apply(
         lambda points: function(read(points))[..., rows, columns].reshape(len(points), -1),
         name,
-        cubic_cost(size) * math.prod(stack),
+        factoring_work(size) * math.prod(stack),
         error,
         bounds * math.prod(stack),
     )

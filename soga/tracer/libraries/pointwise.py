@@ -39,8 +39,8 @@ MAX_INPUTS = 32
 """The most random numbers that such a function may read. Each multiplies the points needed."""
 _TRIALS = 48
 """At so many points of the prior a function may fail before its result's layout is known."""
-_CALL_COST, _CALLBACK_COST = 50.0, 25.0
-"""Microseconds for one call, and for each call that it makes to an interpreted function."""
+_CALL_WORK, _CALLBACK_WORK = 5e5, 2.5e5
+"""The additions that one call is worth, and each call that it makes to an interpreted function."""
 _SOLVERS = ("scipy.optimize", "scipy.integrate", "scipy.differentiate")
 """These give their callbacks' values to compiled code, or test them without end."""
 _FOLLOWED = frozenset({*sys.stdlib_module_names, "numpy", "pandas", "soga", "None"})
@@ -206,7 +206,7 @@ class _Call:
             )
 
         def at(points: Array) -> Array:
-            values = np.full((len(points), count), np.nan)
+            points, values = np.asarray(points), np.full((len(points), count), np.nan)
             finite = np.flatnonzero(np.isfinite(points).all(axis=1))
             with _strictly():
                 for place, (result, _) in zip(finite, results(points[finite]), strict=True):
@@ -219,9 +219,9 @@ class _Call:
             "the unknowns",
             "Call the model as a plain function to see why, and keep its arguments in range.",
         )
-        cost = _CALL_COST + _CALLBACK_COST * callbacks
+        work = _CALL_WORK + _CALLBACK_WORK * callbacks
         dense = all(isinstance(number, float) for number in _numbers(first))
-        outs = inputs.apply(at, name, cost, undefined, unbounded(count), dense)
+        outs = inputs.apply(at, name, work, undefined, unbounded(count), dense)
         return _rebuilt(first, iter(outs))
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
+from soga.density.program import Reduction
 from soga.errors import ModelError
 from soga.graph.forms import INF, Array
 from soga.tracer.libraries import standard
@@ -23,7 +24,7 @@ from soga.tracer.libraries.standard import (
     sum_of,
     variance_of,
 )
-from soga.tracer.values import broadcasting, conditions, operations
+from soga.tracer.values import broadcasting, conditions, contractions, operations
 from soga.tracer.values.arrays import RandomArray, objects, wrapped
 from soga.tracer.values.symbolic import Random
 
@@ -78,8 +79,10 @@ def reduced(tracer: Tracer, rule: OnItems, a: Any, axis: Any, keepdims: bool = F
     if axis is None and not keepdims and tracer.is_ragged(tracer.sequence(a)):
         return rule(tracer, tracer.sequence(a))
     if rule in (sum_of, mean_of) and not keepdims:
-        if (whole := broadcasting.sum_along(tracer, a, axis)) is not None:
-            return whole if rule is sum_of else whole / (a.size if axis is None else a.shape[axis])
+        whole = broadcasting.sum_along(tracer, a, axis)
+        whole = contractions.along(tracer, Reduction.SUM, a, axis) if whole is None else whole
+        if whole is not None:
+            return whole if rule is sum_of else whole / (a.size // getattr(whole, "size", 1))
     axes, moved, lines = _lines(items_of(tracer, a), axis)
     results = objects([rule(tracer, line) for line in lines])
     results = results.reshape(moved.shape[: moved.ndim - len(axes)])

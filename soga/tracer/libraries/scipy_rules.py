@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
+from soga.density.program import Reduction
 from soga.distributions.parameters import to_numbers
 from soga.graph.forms import INF
 from soga.tracer.libraries.reductions import items_of, line_by_line, log_sum, reduced
@@ -16,7 +17,7 @@ from soga.tracer.libraries.standard import (
     fixed_items,
     sum_of,
 )
-from soga.tracer.values import arithmetic, broadcasting, conditions
+from soga.tracer.values import arithmetic, broadcasting, conditions, contractions
 from soga.tracer.values.arrays import each
 from soga.tracer.values.symbolic import Random, Scalar, has_random
 
@@ -77,6 +78,9 @@ def _logsumexp(
 ) -> Any:
     if return_sign or (b is not None and not has_random(b) and np.any(to_numbers(b) < 0)):
         return tracer.by_outcome(special.logsumexp, (a, axis, b, keepdims, return_sign), {})
+    if b is None and not keepdims:
+        if (whole := contractions.along(tracer, Reduction.LOG_SUM_EXP, a, axis)) is not None:
+            return whole
     if b is None:
         return reduced(tracer, _log_total, a, axis, keepdims)
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from soga.density.matrices import factoring_work
 from soga.distributions import families, linear_algebra
 from soga.errors import ModelError
 from soga.graph.forms import AT_ZERO, INF, Argument, Array, Form
@@ -212,10 +213,10 @@ class _Random:
             residuals = np.swapaxes(data - mean(points), 1, 2)
             squares = linear_algebra.forward_substitution(lower, residuals) ** 2
             spread = np.exp(np.log(linear_algebra.diagonals(lower)).mean(axis=1))
-            return np.column_stack([np.sqrt(squares.mean(axis=(1, 2))) * spread, spread])
+            return np.stack([np.sqrt(squares.mean(axis=(1, 2))) * spread, spread], axis=1)
 
-        cost = matrices.cubic_cost(size) + 0.002 * data.size * size
-        outs = inputs.apply(summary, _NAME, cost, _invalid("definite"), [(0.0, INF)] * 2)
+        work = factoring_work(size) + 20 * data.size * size
+        outs = inputs.apply(summary, _NAME, work, _invalid("definite"), [(0.0, INF)] * 2)
         parameters = Argument(0, (0.0, INF)), Argument(1, (0.0, INF))
         return b.add(Weigh, tuple(outs), families.GAUSS, parameters, np.array([data.size + 0.0]))
 

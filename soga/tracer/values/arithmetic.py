@@ -9,9 +9,9 @@ from functools import lru_cache, partial
 from typing import Any, cast
 
 import numpy as np
-from scipy import special
 
-from soga.distributions.parameters import NON_NEGATIVE, POSITIVE, PROBABILITY, Domain
+from soga.density.primitives import PRIMITIVES
+from soga.distributions.parameters import NON_NEGATIVE, Domain
 from soga.errors import ModelError
 from soga.graph.forms import (
     AT_ZERO,
@@ -30,30 +30,12 @@ from soga.tracer.builder import Builder, Path, not_finite
 from soga.tracer.values import conditions
 from soga.tracer.values.symbolic import Condition, Scalar, scalar
 
-_UNIT_BALL = Domain(Region(-1.0, 1.0, True, True), "between -1 and 1")
 _NOT_ZERO = Domain(AT_ZERO.complement(), "different from 0")
 
-DOMAINS: dict[Any, Domain] = {
-    np.log: POSITIVE,
-    np.log2: POSITIVE,
-    np.log10: POSITIVE,
-    np.log1p: Domain(Region(-1.0, INF), "above -1"),
-    np.sqrt: NON_NEGATIVE,
-    np.arcsin: _UNIT_BALL,
-    np.arccos: _UNIT_BALL,
-    np.arctanh: _UNIT_BALL,
-    np.arccosh: Domain(Region(1.0, INF, True), "1 or more"),
-    special.logit: PROBABILITY,
-    special.ndtri: PROBABILITY,
-}
+DOMAINS = {function: own.domain for function, own in PRIMITIVES.items() if own.domain is not None}
 """The functions that are not defined everywhere."""
 
-_MONOTONE = {
-    *DOMAINS,
-    *(np.exp, np.exp2, np.expm1, np.tanh, np.sinh, np.arctan, np.arcsinh, np.cbrt, np.negative),
-    *(np.floor, np.ceil, np.rint, np.trunc, np.sign, np.add, np.subtract, np.logaddexp),
-    *(special.expit, special.log_expit, special.ndtr, special.erf, special.erfc),
-}
+_MONOTONE = {function for function, primitive in PRIMITIVES.items() if primitive.is_monotone}
 _INTEGER_VALUED = {np.floor, np.ceil, np.rint, np.trunc, np.sign, np.floor_divide}
 
 

@@ -8,22 +8,31 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from soga.density.formulas import Symbolic
 from soga.errors import ModelError
 from soga.graph.forms import UNBOUNDED, Array, Bounds, Form
 from soga.graph.nodes import NO_OUTPUT, ApplyVector, Kind, kind_of
 from soga.tracer.builder import Builder, not_finite
 from soga.tracer.values import conditions
-from soga.tracer.values.arrays import Mapped, RandomArray, Rows, finite_rows, is_data, objects
+from soga.tracer.values.arrays import (
+    Mapped,
+    RandomArray,
+    Recipe,
+    Rows,
+    finite_rows,
+    is_data,
+    objects,
+)
 from soga.tracer.values.broadcasting import is_smooth
-from soga.tracer.values.symbolic import NUMERIC, Scalar
+from soga.tracer.values.symbolic import NUMERIC, Scalar, active
 
 Reader: TypeAlias = Callable[[Array], Array]
 """From points `(N, forms)` to the values of an array at each, `(N, *shape)`."""
 
 _CHUNK = 2**19
 """Points are worked through in groups that need about this many numbers, to stay in the cache."""
-_ITEM_COST = 0.004
-"""Microseconds for one elementwise operation on one item."""
+_ITEM_WORK = 40
+"""The additions that NumPy's work on one item is worth."""
 
 
 def refuse_at_integer_order(b: Builder, what: str) -> None:
@@ -32,6 +41,35 @@ def refuse_at_integer_order(b: Builder, what: str) -> None:
             f"{what} is not supported at an integer order, which matches moments step by step",
             'Use the default, `order="auto"`.',
         )
+
+
+class Contraction(Recipe):
+    """A function of whole arrays, each of which it gets with the points along a first axis."""
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        function: Callable[..., Any],
+        operands: tuple[Any, ...],
+        name: str,
+        bounds: Bounds,
+    ) -> None:
+        super().__init__(shape, operands)
+        self.function, self._name, self._bounds = function, name, bounds
+
+    def bounds(self) -> Bounds:
+        return self._bounds
+
+    def compute(self) -> Array:
+        inputs = Inputs(active().builder)
+        read = inputs.reader(self)
+        error = ModelError(
+            f"`{self._name}` gets values that are undefined, for likely values of the unknowns",
+            "Keep the argument of each function that it reads in range.",
+        )
+        bounds = [self._bounds] * math.prod(self.shape)
+        items = inputs.apply(lambda p: read(p).reshape(len(p), -1), self._name, 0, error, bounds)
+        return items.reshape(self.shape)
 
 
 class Inputs:
@@ -54,7 +92,7 @@ class Inputs:
         """A reader of any numeric value, with axes of length 1 put first until it has `ndim`."""
         if type(value) is RandomArray:
             value = value.recipe or value.items
-        if not is_data(value) and not isinstance(value, Rows | Mapped):
+        if not is_data(value) and not isinstance(value, Rows | Mapped | Contraction):
             value = objects(value)
         shape = np.shape(value) if is_data(value) else value.shape
         self._cells += math.prod(shape)
@@ -69,16 +107,32 @@ class Inputs:
             if np.isnan(numbers).any():
                 raise not_finite(np.nan)
             return lambda points: np.broadcast_to(numbers, (len(points), *numbers.shape))
-        if isinstance(value, Rows) and len(value.form.terms) < len(value.form.const):
-            if not value.form.is_sparse and finite_rows(value.form).all():
-                places = [self.place(Form({variable: 1.0})) for variable in value.form.terms]
-                matrix, const = value.form.matrix().T, value.form.const
-                return lambda points: points[:, places] @ matrix + const
+        if isinstance(value, Rows) and 0 < len(value.form.terms) < len(value.form.const):
+            if finite_rows(value.form).all():
+                return self._rows_reader(value.form)
+        if type(value) is Contraction and value.done is None:
+            whole, arrays = value.function, [self.reader(operand) for operand in value.operands]
+            return lambda points: whole(*[read(points) for read in arrays])
         if type(value) is Mapped and value.done is None and _is_numeric(value.function):
             function = value.function
             operands = [self.reader(operand, len(value.shape)) for operand in value.operands]
             return lambda points: function(*[read(points) for read in operands])
         return self._item_reader(objects(value).ravel().tolist())
+
+    def _rows_reader(self, form: Any) -> Reader:
+        places = np.array([self.place(Form({variable: 1.0})) for variable in form.terms], np.intp)
+        if not form.is_sparse:
+            matrix = form.matrix().T
+            return lambda points: points[:, places] @ matrix + form.const
+        rows, lengths = form.coefficients, np.diff(form.coefficients.indptr)
+        columns = np.arange(max(lengths.max(), 1))
+        entries = np.minimum(rows.indptr[:-1, None] + columns, rows.nnz - 1)
+        read, weights = (
+            places[rows.indices[entries]],
+            rows.data[entries] * (columns < lengths[:, None]),
+        )
+        self._largest = max(self._largest, read.size)
+        return lambda points: (points[:, read] * weights).sum(axis=-1) + form.const
 
     def _item_reader(self, items: list[Any]) -> Reader:
         consts, factors = np.zeros((2, len(items)))
@@ -108,14 +162,14 @@ class Inputs:
         self,
         function: Callable[[Array], Array],
         name: str,
-        cost: float,
+        work: float,
         error: ModelError,
         bounds: list[Bounds],
         dense: bool = True,
     ) -> Array:
         """Emit the node, and give its outputs: one for each of `bounds`.
 
-        `function` takes points to `(N, len(bounds))`. `cost` is its own, without the readers'.
+        `function` takes points to `(N, len(bounds))`. `work` is its own, without the readers'.
         With `dense`, an output has a density wherever an input has one.
         """
         b, count = self.builder, len(bounds)
@@ -123,6 +177,8 @@ class Inputs:
         step = max(_CHUNK // max(self._largest, count), 1)
 
         def run(points: Array) -> Array:
+            if isinstance(points, Symbolic):
+                return function(points)
             values = np.empty((len(points), count))
             with np.errstate(all="ignore"):
                 for start in range(0, len(points), step):
@@ -134,7 +190,7 @@ class Inputs:
         if kind is Kind.DENSITY and not dense:
             kind = Kind.MIXED
         outs = tuple([b.variable(kind, ends) for ends in bounds])
-        labels = tuple(self.forms), outs, run, name, cost + _ITEM_COST * self._cells
+        labels = tuple(self.forms), outs, run, name, work + _ITEM_WORK * self._cells
         b.emit(ApplyVector(b.site, b.path.guard, NO_OUTPUT, *labels, error.at(b.site)))
         items = np.empty(count, object)
         items[:] = [Scalar({out: 1.0}) for out in outs]

@@ -3,14 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from soga.density.formulas import Term, followed
 from soga.distributions.families import Continuous, Discrete
 from soga.graph import nodes
 from soga.graph.dataflow import ancestors
-from soga.graph.forms import UNBOUNDED, Array, Form, evaluate, snapped, variables_of
+from soga.graph.forms import (
+    UNBOUNDED,
+    Array,
+    Call,
+    Expression,
+    Form,
+    evaluate,
+    snapped,
+    variables_of,
+)
 from soga.graph.nodes import Graph, Kind, Node
 
 Values: TypeAlias = dict[int, Any]
@@ -37,6 +47,13 @@ def value_of(form: Form, values: Values) -> Any:
     return total + form.const if form.const else total
 
 
+def _evaluated(expression: Expression, operands: list[Any]) -> Any:
+    """As `evaluate`, for operands that may be the terms of a formula."""
+    if not isinstance(expression, Call) or not any(type(value) is Term for value in operands):
+        return evaluate(expression, operands)
+    return followed(expression.function, *[_evaluated(a, operands) for a in expression.arguments])
+
+
 def run(node: Node, values: Values) -> None:
     """Add the outputs of a pure node to `values`."""
     operands = [value_of(form, values) for form in node.forms]
@@ -46,7 +63,7 @@ def run(node: Node, values: Values) -> None:
     elif type(node) is nodes.Assign:
         results = operands
     elif type(node) is nodes.Apply:
-        results = (evaluate(node.expression, operands),)
+        results = (_evaluated(node.expression, operands),)
     elif type(node) is nodes.Test:
         results = (node.region.holds(operands[0]) + 0.0,)
     elif type(node) is nodes.Floor:
@@ -62,33 +79,6 @@ def run(node: Node, values: Values) -> None:
         active = value_of(node.guard, values) != 0
         results = [np.where(active, result, 0.0) for result in results]
     values.update(zip(node.outputs(), results, strict=True))
-
-
-def _text_of(form: Form) -> str:
-    parts = []
-    for variable, coefficient in sorted(form.terms.items(), key=lambda term: term[1] < 0):
-        factor = "" if abs(coefficient) == 1 else f"{abs(float(coefficient))!r} * "
-        parts.append(f"{'-' if coefficient < 0 else '+'} {factor}v[{variable}]")
-    if form.const or not parts:
-        parts.append(f"+ {float(form.const)!r}")
-    return f"({' '.join(parts).removeprefix('+ ')})"
-
-
-def compiled(steps: Sequence[Node], results: Sequence[Form]) -> Callable[[Values, Array], None]:
-    """A function that runs pure nodes and puts some forms in the rows of an array.
-
-    Plain arithmetic is written out as Python, since a solver runs it thousands of times.
-    """
-    lines = ["def function(v, rows):"]
-    for place, node in enumerate(steps):
-        if node.guard is None and type(node) in (nodes.Assign, nodes.Product):
-            lines.append(f"v[{node.out}] = {' * '.join(map(_text_of, node.forms))}")
-        elif isinstance(node, PURE):
-            lines.append(f"run(steps[{place}], v)")
-    lines += [f"rows[{row}] = {_text_of(form)}" for row, form in enumerate(results)]
-    namespace: dict[str, Any] = {"run": run, "steps": steps, "inf": np.inf, "nan": np.nan}
-    exec("\n    ".join(lines), namespace)
-    return cast("Callable[[Values, Array], None]", namespace["function"])
 
 
 def trial_points(graph: Graph, forms: list[Form], count: int) -> Array:

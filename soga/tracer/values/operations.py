@@ -15,7 +15,15 @@ from soga.graph.forms import AT_ZERO
 from soga.tracer.builder import not_finite
 from soga.tracer.python import control
 from soga.tracer.python.heap import is_record
-from soga.tracer.values import arithmetic, broadcasting, choices, conditions, dtypes, gaps
+from soga.tracer.values import (
+    arithmetic,
+    broadcasting,
+    choices,
+    conditions,
+    contractions,
+    dtypes,
+    gaps,
+)
 from soga.tracer.values.arrays import RandomArray, is_array, objects, ragged
 from soga.tracer.values.methods import like, like_product
 from soga.tracer.values.symbolic import (
@@ -103,7 +111,9 @@ def operate(tracer: Tracer, function: Any, *values: Any) -> Any:
 
 def _on_arrays(tracer: Tracer, function: Any, values: tuple[Any, ...]) -> Any:
     if function is np.matmul:
-        result = like_product(broadcasting.matmul(tracer, *values), *values)
+        whole = contractions.product(tracer, *values)
+        result = broadcasting.matmul(tracer, *values) if whole is None else whole
+        result = like_product(result, *values)
     else:
         result = broadcasting.elementwise(tracer, function, *values)
         result = like(result, *values) if isinstance(function, np.ufunc) else result

@@ -7,9 +7,12 @@ import math
 
 import numpy as np
 
+from soga.density.builder import TooDenseError
+from soga.density.lowering.compiler import Compiler, Settings
+from soga.density.lowering.kernels import NoDensity
 from soga.distributions.families import LOG_WEIGHT, Discrete
-from soga.graph.forms import UNBOUNDED, Argument, Array, Form
-from soga.graph.loops import Case, Loop, trimmed
+from soga.graph.forms import UNBOUNDED, Argument, Array, Form, variables_of
+from soga.graph.loops import Case, Loop, Scan, recurrence, trimmed
 from soga.graph.nodes import (
     NO_OUTPUT,
     ApplyVector,
@@ -25,16 +28,13 @@ from soga.graph.nodes import (
 )
 from soga.graph.stacking import as_rows
 from soga.inference.density import densities_differ
-from soga.inference.program.compiler import NoDensity
-from soga.inference.program.stages import TooDenseError
-from soga.inference.recursions import turns
-from soga.inference.recursions.passes import Backward, Recursion
 from soga.rewrites import pipeline
 
-_MAX_PARAMETERS = 16
-"""A loop that reads more unknowns is expanded, so that elimination can see how it reads them."""
-_MAX_STATES = 8
-"""A product of two transitions costs the cube of the states."""
+_MAX_PARAMETERS, _MAX_HIDDEN_PARAMETERS = 16, 400
+"""A loop that reads more unknowns is expanded, so that elimination can see how it reads them.
+Under a hidden discrete state, none could be eliminated."""
+_MAX_STATES = 16
+"""A turn costs the square of the states."""
 
 
 def with_likelihoods(graph: Graph) -> Graph | None:
@@ -54,7 +54,7 @@ def with_likelihoods(graph: Graph) -> Graph | None:
 def _likelihood(graph: Graph, loop: Loop) -> list[Node] | None:
     given = loop.forms[len(loop.initial) :]
     outside = [variable for form in given for variable in form.terms]
-    if loop.outs or not 0 < len(outside) <= _MAX_PARAMETERS:
+    if loop.outs or not 0 < len(outside) <= _MAX_HIDDEN_PARAMETERS:
         return None
     if any(graph.kinds[variable] <= Kind.DISCRETE for variable in outside):
         return None
@@ -67,17 +67,22 @@ def _likelihood(graph: Graph, loop: Loop) -> list[Node] | None:
     cases = [_with_densities(graph, case, outside) for case in loop.cases]
     if _is_linear(loop, cases, outside):
         return None
-    function: Recursion | Backward
-    if all(map(turns.is_decided, cases)):
-        function, forms, count = Recursion(graph, cases, outside), (*given, *loop.initial), 1
-    else:
+    steps = [node for case in cases for node in recurrence(case)]
+    states, forms, count = None, (*given, *loop.initial), 1
+    if any(type(node) is Draw for node in steps):
         states, first = _states(graph, loop)
-        function, forms, count = Backward(graph, cases, outside, states), given, len(states)
+        forms, count = given, len(states)
+    elif len(outside) > _MAX_PARAMETERS or any(type(node) is ApplyVector for node in steps):
+        return None
     outs = tuple([graph.variable(Kind.DENSITY) for _ in range(count)])
     logs = [Form({variable: 1.0}) for variable in outs]
     nodes: list[Node] = [
-        ApplyVector(loop.site, None, NO_OUTPUT, forms, outs, function, "for", function.cost)
+        Scan(loop.site, None, NO_OUTPUT, forms, outs, tuple(cases), tuple(outside), states)
     ]
+    trial = Compiler(graph, Settings())
+    for variable in variables_of(forms):
+        trial.input(variable)
+    trial.add(nodes)
     if count > 1:
         nodes.append(Select(loop.site, None, graph.variable(Kind.DENSITY), (first, *logs)))
         logs = [Form({nodes[-1].out: 1.0})]

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from soga.density.formulas import looked_up, patched
 from soga.distributions import families
 from soga.distributions.families import GAUSS, Continuous, Discrete
+from soga.distributions.unbounding import Unbounding
 from soga.graph.forms import INF, Array
-from soga.mixtures.quantiles import Unbounding
 
 Function = Callable[..., Array]
 
@@ -32,7 +33,7 @@ def _ends(family: Continuous, shapes: Any) -> tuple[Any, Any]:
     return np.maximum(shapes[-2], low), np.minimum(shapes[-1], high)
 
 
-def _continued(family: Continuous, z: Array, shapes: list[Array]) -> tuple[Array, Array]:
+def _continued(family: Continuous, z: Any, shapes: Any) -> tuple[Any, Any]:
     """For far scores: values that go on exponentially, and the log weights that make up for it."""
     side, beyond = np.sign(z), np.abs(z) - _FAR
     edge, inner = (family.at_score(side * score, *shapes) for score in (_FAR, _FAR - 1))
@@ -45,14 +46,6 @@ def _continued(family: Continuous, z: Array, shapes: list[Array]) -> tuple[Array
     logs = family.log_likelihood(values, 1.0, *shapes) + np.log(slopes) - GAUSS.log_density(z)
     moves = slopes > 0  # Else the draw is at the end of its range already, to the last digit.
     return np.where(moves, values, edge), np.where(moves, logs, 0.0)
-
-
-def _with_far(family: Continuous, part: int, near: Array, z: Array, shapes: Any) -> Array:
-    if max(z.max(), -z.min()) > _FAR:
-        near, z, *shapes = np.broadcast_arrays(near, z, *shapes)
-        near, far = near.copy(), np.abs(z) > _FAR
-        near[far] = _continued(family, z[far], [shape[far] for shape in shapes])[part]
-    return near
 
 
 def _tabulated(family: Continuous, shapes: tuple[float, ...]) -> Function | None:
@@ -68,15 +61,13 @@ def _tabulated(family: Continuous, shapes: tuple[float, ...]) -> Function | None
     if reach < 3:
         return None
 
-    def quantile(z: Array) -> Array:
+    def exact(z: Any) -> Any:
+        return family.at_score(z, *shapes)
+
+    def quantile(z: Any) -> Any:
         place = (np.clip(z, -reach, reach) - scores[2]) / _STEP
-        cell = np.nan_to_num(place).astype(np.intp)
-        t, (a, b, c, d) = place - cell, cubics[:, cell]
-        values = scale.backward(((a * t + b) * t + c) * t + d)
-        outside = np.abs(z) > reach
-        if outside.any():
-            values[outside] = family.at_score(z[outside], *shapes)
-        return values
+        t, (a, b, c, d) = place - np.floor(place), [looked_up(row, place) for row in cubics]
+        return patched(np.abs(z) > reach, scale.backward(((a * t + b) * t + c) * t + d), exact, z)
 
     return quantile
 
@@ -95,16 +86,19 @@ def continuous(family: Continuous, fixed: tuple[float, ...] | None) -> tuple[Fun
     with np.errstate(all="ignore"):
         table = _tabulated(family, fixed) if slow and fixed is not None else None
 
-    def value(z: Array, *shapes: Array) -> Array:
+    def far_value(z: Any, *shapes: Any) -> Any:
+        return _continued(family, z, shapes)[0]
+
+    def far_log_weight(z: Any, *shapes: Any) -> Any:
+        return _continued(family, z, shapes)[1]
+
+    def value(z: Any, *shapes: Any) -> Any:
         near = family.at_score(z, *shapes) if table is None else table(z)
-        return _with_far(family, 0, near, z, shapes)
+        return patched(np.abs(z) > _FAR, near, far_value, z, *shapes)
 
-    def log_weight(z: Array, *shapes: Array) -> Array:
-        return _with_far(family, 1, np.zeros((1, 1)), z, shapes)
+    def log_weight(z: Any, *shapes: Any) -> Any:
+        return patched(np.abs(z) > _FAR, 0.0, far_log_weight, z, *shapes)
 
-    vars(log_weight)["level_within"] = _FAR
-    vars(value)["fixed_shapes"] = fixed
-    vars(value)["effort"] = 100 if slow and table is None else 6
     return value, log_weight
 
 
@@ -123,7 +117,7 @@ def discrete(family: Discrete) -> Function:
     """The outcome of a discrete family as a function of `(score, *shapes)`."""
 
     def bernoulli(z: Array, p: Array) -> Array:
-        return np.asarray(z > -special.ndtri(np.clip(p, 0, 1)), float)
+        return np.where(z > -special.ndtri(np.clip(p, 0, 1)), 1.0, 0.0)
 
     def outcome(z: Array, *given: Array) -> Array:
         z, *shapes = np.broadcast_arrays(z, *family.clipped(given))
@@ -153,5 +147,5 @@ def discrete(family: Discrete) -> Function:
             counted = counted[goes_on[:, -1]]
         return np.asarray(first.reshape(shape))
 
-    vars(outcome)["effort"] = 80
+    vars(outcome)["work"] = 10_000
     return bernoulli if family is families.BERNOULLI else outcome

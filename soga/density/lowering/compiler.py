@@ -1,12 +1,24 @@
-"""From nodes to stages: each value as cells, and each observation as a table of log weights."""
+"""From nodes to operations: each value as cells, and each observation as a table of log weights."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+import soga.density.matrices  # noqa: F401  # It registers its rules.
+from soga.density import scheduling
+from soga.density.builder import Builder
+from soga.density.cells import Cells, total, union
+from soga.density.evaluation import Evaluator
+from soga.density.formulas import UntraceableError
+from soga.density.lowering import kernels, variates
+from soga.density.lowering.kernels import NoDensity
+from soga.density.lowering.scans import Turns
+from soga.density.lowering.tables import Link, Step, Table, eliminate
+from soga.density.program import Callback, Program, Reduction
+from soga.density.tensors import Tensor
 from soga.distributions.families import GAUSS, Continuous, Discrete
 from soga.errors import Site, SogaError
 from soga.graph import nodes
@@ -23,21 +35,14 @@ from soga.graph.forms import (
     affine,
     snapped,
 )
+from soga.graph.loops import Scan
 from soga.graph.nodes import Graph, Kind, Node, kind_of
-from soga.inference.elimination.tables import Link, Step, Table, eliminate
-from soga.inference.program import kernels, variates
-from soga.inference.program.cells import Cells, total, union
-from soga.inference.program.stages import Stages
 
 _MAX_TERMS = 8
 """A longer sum gets a slot of its own, so that it is not copied into every reader."""
 _FIRST_DEPTH, _FIRST_COUNT, _FIRST_GRID = 40.0, 48, 20
 """At resolution 0: where an endless count is cut, as a log probability or, if its parameters vary,
 as an outcome; and the points of a grid. Each step of resolution doubles them."""
-
-
-class NoDensity(Exception):
-    """The graph has no density over its draws that can be evaluated point by point."""
 
 
 class Settings(NamedTuple):
@@ -51,8 +56,8 @@ class Settings(NamedTuple):
 class Compiler:
     """Inputs are declared first, and coordinates follow them in the order of `coordinates`."""
 
-    def __init__(self, graph: Graph, settings: Settings) -> None:
-        self.graph, self.settings, self.stages = graph, settings, Stages()
+    def __init__(self, graph: Graph, settings: Settings, builder: Builder | None = None) -> None:
+        self.graph, self.settings, self.builder = graph, settings, builder or Builder()
         self.values: dict[int, Cells] = {}
         self.coordinates: dict[int, Cells] = {}
         self.tables: list[Table] = []
@@ -76,15 +81,15 @@ class Compiler:
     def input(self, variable: int, rows: int | None = None) -> None:
         """Take a variable as given; with `rows`, a value for each row of the node that reads it."""
         if rows is not None:
-            self._row_axes[variable] = self.stages.axis(rows)
+            self._row_axes[variable] = self.builder.axis(rows)
             self.spared.add(self._row_axes[variable])
-        self.values[variable] = self.stages.input(
+        self.values[variable] = self.builder.input(
             () if rows is None else (self._row_axes[variable],)
         )
 
     def coordinate(self, variable: int) -> Cells:
         if variable not in self.coordinates:
-            self.coordinates[variable] = self.stages.input()
+            self.coordinates[variable] = self.builder.input()
         return self.coordinates[variable]
 
     def add(self, graph_nodes: Iterable[Node]) -> None:
@@ -101,9 +106,31 @@ class Compiler:
 
     def sum_out(self) -> list[Step]:
         """Eliminate all axes but the spared. `tables` is left with those."""
-        self.tables, steps = eliminate(self.stages, self.tables, self.links, self.spared)
+        self.tables, steps = eliminate(self.builder, self.tables, self.links, self.spared)
         self.links = []
         return steps
+
+    def nested(self, body: list[Node], values: dict[int, Cells], axes: set[int]) -> Compiler:
+        """For the body of a loop. Its draws are summed out, along all axes but the given."""
+        draws = {node.out for node in body if type(node) is nodes.Draw}
+        compiler = Compiler(self.graph, Settings(draws), self.builder)
+        compiler.values, compiler.spared = values, axes
+        return compiler
+
+    def log_weight(self) -> Cells:
+        """Of such a body, with its constraints."""
+        self.sum_out()
+        if self.cuts or self.coordinates:
+            raise NoDensity
+        failures = [self.builder.call(kernels.log_is_zero, own) for own in self.constraints]
+        return total([Cells(0.0), *failures, *[table.cells for table in self.tables]])
+
+    def program(self, *outputs: Sequence[Cells]) -> Program:
+        return scheduling.program(self.builder, outputs)
+
+    def evaluator(self, *outputs: Sequence[Cells], points: float) -> Evaluator:
+        """From the inputs and coordinates to some lists of tables, at about so many points."""
+        return Evaluator(self.program(*outputs), points)
 
     # Values
 
@@ -136,13 +163,13 @@ class Compiler:
         return total([Cells(const, (), tuple(terms), tuple(makers)), *tables])
 
     def _short(self, cells: Cells, terms: int = _MAX_TERMS) -> Cells:
-        return cells if len(cells.terms) <= terms else self.stages.call(np.positive, cells)
+        return cells if len(cells.terms) <= terms else self.builder.stored(cells)
 
     def _compact(self, cells: Cells) -> Cells:
         """A fixed table over several axes as one over a new axis, if it has few distinct values."""
         if cells.terms or len(cells.axes) < 2 or not self.spared.isdisjoint(cells.axes):
             return cells
-        shape = self.stages.shape(cells.axes)
+        shape = self.builder.shape(cells.axes)
         if len(shape) == 2 and shape[0] * shape[1] <= 16:
             return cells
         full = np.broadcast_to(cells.const, shape)
@@ -150,7 +177,7 @@ class Compiler:
         if 2 * len(values) > full.size and (len(shape) > 2 or min(shape) > 2 or full.size < 64):
             if len(values) > 2 + full.size / 2:
                 return cells
-        axis = self.stages.axis(len(values))
+        axis = self.builder.axis(len(values))
         self.links.append(Link(cells.axes, axis, codes.reshape(shape), self.tag))
         return Cells(values, (axis,))
 
@@ -164,7 +191,7 @@ class Compiler:
             return total([Cells(form.const, (axis,)), *map(Cells.times, values, columns)])
         own = [value for value in values if axis in value.axes]  # An input, with a value a row.
         axes = union(value for value in values if axis not in value.axes)
-        shape, matrix = self.stages.shape(axes), form.coefficients  # type: ignore[attr-defined]
+        shape, matrix = self.builder.shape(axes), form.coefficients  # type: ignore[attr-defined]
         consts, slots, factors = np.zeros((3, *shape, len(values)))
         for place, value in enumerate(values):
             if axis not in value.axes:
@@ -197,12 +224,12 @@ class Compiler:
             return total(operands)
         if function is np.negative or function is np.subtract:
             return total([*operands[:-1], operands[-1].scaled(-1.0)])
-        return self.stages.call(function, *operands)
+        return self.builder.call(function, *operands)
 
     def _product(self, left: Cells, right: Cells) -> Cells:
         if left.terms and right.terms:
-            return self.stages.call(np.multiply, left, right)
-        self.stages.shape(union((left, right)))
+            return self.builder.call(np.multiply, left, right)
+        self.builder.shape(union((left, right)))
         return left.times(right) if left.terms else right.times(left)
 
     def _guarded(self, node: Node, cells: Cells) -> Cells:
@@ -210,7 +237,7 @@ class Compiler:
             return cells
         guard = self.form(node.guard)
         if guard.terms:
-            return self.stages.call(kernels.masked, guard, cells)
+            return self.builder.call(kernels.masked, guard, cells)
         return self._product(guard, cells)
 
     def _distance(self, form: Form, value: Cells, region: Region) -> Cells:
@@ -224,16 +251,16 @@ class Compiler:
         if len(form.terms) > 1 and not form.is_array and kind > Kind.DISCRETE:
             # `max(a, b) - a` is often exactly 0, but for rounding.
             own = [self.value(v).scaled(c) for v, c in form.terms.items() if v in self._chosen]
-            sizes = [self.stages.call(np.abs, cells) for cells in own[:_MAX_TERMS]]
+            sizes = [self.builder.call(np.abs, cells) for cells in own[:_MAX_TERMS]]
             slack = (
                 total([Cells(size + abs(form.const)), *sizes]).scaled(ROUNDING) if own else slack
             )
-        return self.stages.call(kernels.distance_to(region), value, slack)
+        return self.builder.call(kernels.distance_to(region), value, slack)
 
     # Nodes
 
     def _add(self, node: Node) -> None:
-        kind, call = type(node), self.stages.call
+        kind, call = type(node), self.builder.call
         if kind is nodes.Observe or kind is nodes.Weigh:
             return self._observe(node)
         if kind is nodes.Draw:
@@ -264,9 +291,10 @@ class Compiler:
                     raise NoDensity
                 value = call(kernels.is_zero, self._distance(node.forms[0], values[0], node.region))
                 self.tests.append((node, values[0]))
+            case Scan():
+                return self.values.update(zip(node.outs, Turns(self, node).outputs(), strict=True))
             case nodes.ApplyVector():
-                outs = self.stages.vector(node.function, values, len(node.outs), node.cost)
-                outs = [self._guarded(node, value) for value in outs]
+                outs = [self._guarded(node, value) for value in self._vector(node, values)]
                 self.values.update(zip(node.outs, outs, strict=True))
                 return self.functions.extend((node, value) for value in outs)
             case nodes.Require():
@@ -288,9 +316,18 @@ class Compiler:
         self.values[node.out] = self._compact(value) if discrete else value
         return None
 
+    def _vector(self, node: nodes.ApplyVector, values: list[Cells]) -> list[Cells]:
+        """In primitives if its function is written in them, and else as a callback."""
+        points, axes = Tensor.from_cells(self.builder, values)
+        function: Any = node.function
+        try:
+            return Tensor.of(self.builder, function(points)).columns(axes)
+        except UntraceableError:
+            return points.through(Callback(function, node.work), len(node.outs)).columns(axes)
+
     def _constrain(self, distance: Cells) -> None:
         if distance.axes or not distance.terms or self.tag is not None:
-            self.weigh(self.stages.call(kernels.log_is_zero, distance))
+            self.weigh(self.builder.call(kernels.log_is_zero, distance))
         else:
             self.constraints.append(distance)
 
@@ -298,13 +335,13 @@ class Compiler:
         self.tables.append(Table(log_weight, self.tag))
 
     def _observe(self, node: Any) -> None:
-        is_weigh, call, axis = type(node) is nodes.Weigh, self.stages.call, -1
+        is_weigh, call, axis = type(node) is nodes.Weigh, self.builder.call, -1
         size = len(node.counts) if is_weigh else np.size(node.forms[0].const)
         given = [self._row_axes[v] for v in self._row_axes.keys() & node.inputs()]
         if given or size > 1 or any(form.is_array for form in node.forms):
             for variable in node.inputs():
                 self.value(variable)  # Grids get their axes first, so that the rows' is the last.
-            axis = given[0] if given else self.stages.axis(size)
+            axis = given[0] if given else self.builder.axis(size)
         values = [self._rows(form, axis) for form in node.forms]
         densities = 0.0
         if is_weigh:
@@ -339,8 +376,8 @@ class Compiler:
 
     def _summed(self, cells: Cells, axis: int) -> Cells:
         if axis not in cells.axes:
-            return cells.scaled(self.stages.sizes[axis])
-        return self.stages.reduce(kernels.total, cells, axis)
+            return cells.scaled(self.builder.sizes[axis])
+        return self.builder.reduce(Reduction.SUM, cells, axis)
 
     # Draws
 
@@ -351,7 +388,7 @@ class Compiler:
         resolution = self.settings.resolution
         reach = 5.0 + resolution
         scores = np.linspace(-reach, reach, _FIRST_GRID * 2**resolution + 1)
-        axes, logs = (self.stages.axis(len(scores)),), -0.5 * scores**2
+        axes, logs = (self.builder.axis(len(scores)),), -0.5 * scores**2
         self.weigh(Cells(logs - np.logaddexp.reduce(logs), axes))
         self.cuts[site] = True
         self.grid_axes.update(axes)
@@ -361,7 +398,7 @@ class Compiler:
         values, family, call = (
             [self.form(form) for form in node.forms],
             node.family,
-            self.stages.call,
+            self.builder.call,
         )
         scale, *shapes = [self._expression(parameter, values) for parameter in node.parameters]
         if isinstance(family, Discrete):
@@ -386,7 +423,7 @@ class Compiler:
         return None
 
     def _enumerate(self, node: nodes.Draw, family: Discrete, shapes: list[Cells]) -> None:
-        call, growth = self.stages.call, 2**self.settings.resolution
+        call, growth = self.builder.call, 2**self.settings.resolution
         if any(shape.terms for shape in shapes):
             first, last = self.graph.bounds.get(node.out, family.support)
             if last - first == INF:
@@ -401,8 +438,8 @@ class Compiler:
                 self.cuts[node.site] = False
         if node.guard is not None:
             first, last = min(first, 0.0), max(last, 0.0)
-        axis = self.stages.axis(int(min(last - first + 1, 2**40)))
-        outcomes: Array = first + np.arange(self.stages.shape((axis,))[0], dtype=float)
+        axis = self.builder.axis(int(min(last - first + 1, 2**40)))
+        outcomes: Array = first + np.arange(self.builder.shape((axis,))[0], dtype=float)
         value = self.values[node.out] = Cells(outcomes, (axis,))
         log = call(kernels.possible, call(kernels.likelihood(family), value, Cells(1.0), *shapes))
         if node.guard is not None:

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from soga.density.builder import Builder
+from soga.density.cells import Axes, Cells, total, union
+from soga.density.lowering import kernels
+from soga.density.program import Reduction
 from soga.graph.forms import Array
-from soga.inference.program import kernels
-from soga.inference.program.cells import Axes, Cells, total, union
-from soga.inference.program.stages import Stages
 
 _SMALL = 512
 """Up to this many cells, a table costs no more than the call that makes it."""
@@ -42,8 +43,8 @@ class Link(NamedTuple):
     def scope(self) -> Axes:
         return (*self.parents, self.child)
 
-    def table(self, stages: Stages) -> Table:
-        same = self.codes[..., None] == np.arange(stages.shape(self.scope)[-1])
+    def table(self, builder: Builder) -> Table:
+        same = self.codes[..., None] == np.arange(builder.shape(self.scope)[-1])
         return Table(Cells(np.where(same, 0.0, kernels.IMPOSSIBLE), self.scope), self.tag)
 
     def solved(self, axis: int, size: int) -> Array | None:
@@ -70,8 +71,8 @@ class Step(NamedTuple):
 class _Graph:
     """The tables and links that hold each axis."""
 
-    def __init__(self, stages: Stages) -> None:
-        self.stages = stages
+    def __init__(self, builder: Builder) -> None:
+        self.builder = builder
         self.items: dict[int, Table | Link] = {}
         self.holders: dict[int, set[int]] = {}
         self.depths: dict[int, int] = {}
@@ -99,7 +100,7 @@ class _Graph:
         link = self.items[keys[0]]
         assert isinstance(link, Link)
         if (keys[0], axis) not in self._solved:
-            sizes = self.stages.sizes
+            sizes = self.builder.sizes
             small = math.prod(sizes[a] for a in link.scope if a != axis) <= 4 * link.codes.size
             self._solved[keys[0], axis] = link.solved(axis, sizes[link.child]) if small else None
         places = self._solved[keys[0], axis]
@@ -108,20 +109,20 @@ class _Graph:
     def priority(self, axis: int) -> tuple[int, int]:
         """Small cliques of a chain count as equal, so that it goes in rounds: in log T stages."""
         clique = {other for key in self.holders[axis] for other in self.items[key].scope}
-        cells = math.prod([self.stages.sizes[other] for other in clique])
+        cells = math.prod([self.builder.sizes[other] for other in clique])
         if cells > _SMALL and self.substitution(axis) is not None:
-            cells //= self.stages.sizes[axis]
+            cells //= self.builder.sizes[axis]
         return 0 if len(clique) <= 3 and cells <= _SMALL else cells, self.depths.get(axis, 0)
 
 
 def eliminate(
-    stages: Stages, tables: list[Table], links: list[Link], spared: Collection[int]
+    builder: Builder, tables: list[Table], links: list[Link], spared: Collection[int]
 ) -> tuple[list[Table], list[Step]]:
     """Sum out all axes but `spared`. Gives the tables that are left."""
-    graph, steps = _Graph(stages), []
+    graph, steps = _Graph(builder), []
     for link in links:
         graph.add(
-            link.table(stages) if link.codes.size * stages.sizes[link.child] <= _SMALL else link
+            link.table(builder) if link.codes.size * builder.sizes[link.child] <= _SMALL else link
         )
     for table in tables:
         graph.add(table)
@@ -137,13 +138,13 @@ def eliminate(
         given = tuple(sorted({other for item in items for other in item.scope} - {axis}))
         tag = next((item.tag for item in items if item.tag is not None), None)
         if substitution is None:
-            stages.shape((*given, axis))
-            own = [item.table(stages) if isinstance(item, Link) else item for item in items]
+            builder.shape((*given, axis))
+            own = [item.table(builder) if isinstance(item, Link) else item for item in items]
             joint = total([table.cells for table in own])
-            message = stages.reduce(kernels.log_sum_exp, joint, axis)
+            message = builder.reduce(Reduction.LOG_SUM_EXP, joint, axis)
             steps.append(Step(axis, given, joint, None))
         else:
-            stages.shape(given)
+            builder.shape(given)
             link, places = substitution
             others = tuple([other for other in link.scope if other != axis])
             places = Cells(places, others).along(given).const

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from soga.density.formulas import Formula
+from soga.density.program import VectorFunction
 from soga.distributions.linear_algebra import each_or_nan
 from soga.graph.forms import INF, Array
 
@@ -21,25 +23,66 @@ Slope: TypeAlias = Callable[[Array, Array, Array], Array]
 
 RELATIVE_ERROR = 3e-7
 """Of one step. That leaves whole solutions right, and smooth, to about one part in a million."""
-_ABSOLUTE_ERROR = 1e-10
+ABSOLUTE_ERROR = 1e-10
 """Of one step, in units of the largest initial value, or of 1 if that is less."""
 _MAX_STEPS = 5000
 """Beyond those that the output times need."""
-_PATIENCE, _MIN_STEPS = 6, 150
-"""Once nine points in ten are solved, the rest get this many times the steps that those took,
-or that many. They are far out in the prior, where a solution oscillates wildly or blows up."""
-_STABILITY = 5.0
+LEAST_STEP = 1e-18
+"""As a share of the whole time. A solution that needs shorter steps has blown up."""
+STABILITY = 5.0
 """A step times the fastest rate. The explicit method is unstable from 6.1."""
-_STIFF_STEPS, _STIFF_AHEAD = 8, 60
+STIFF_STEPS, STIFF_AHEAD = 8, 60
 """A point is stiff after so many steps at that limit, if so many more of them lie ahead."""
-_LEVELS = 6
-"""The order of the implicit method."""
+EXPLICIT_ORDER, LEVELS = 8, 6
+"""The orders of the explicit and the implicit method."""
+_USUAL_STEPS, _STAGES, _ITEM_WORK = 30, 12, 12
+"""For an estimate of work: steps beyond the output times, slopes in each, and work an item."""
 
 
 class Accuracy(NamedTuple):
     relative: float = RELATIVE_ERROR
     absolute: float = INF
     max_step: float = INF
+
+
+def step_limit(times: Array, accuracy: Accuracy) -> float:
+    return float(_MAX_STEPS + len(times) + (times[-1] - times[0]) / accuracy.max_step)
+
+
+def usual_work(times: Array, size: int, slope: float) -> float:
+    """For one point in machine code, if a slope takes so much."""
+    return (_USUAL_STEPS + len(times)) * _STAGES * (slope + _ITEM_WORK * (size + 1))
+
+
+class Equation(VectorFunction):
+    """From the parameters and then the first state, to the states at all later times.
+
+    The slope takes the time, the state and the parameters.
+    """
+
+    def __init__(self, slope: Formula, times: Array, accuracy: Accuracy) -> None:
+        self.slope, self.times, self.accuracy = slope, times, accuracy
+        self.size = len(slope.outputs)
+        self.parameters = slope.arity - 1 - self.size
+        self.work = usual_work(times, self.size, slope.work)
+
+    def __call__(self, points: Array) -> Array:
+        return later_states(self.slope, self.times, self.accuracy, self.parameters, points)
+
+
+def later_states(
+    slope: Callable[..., list[Any]], times: Array, accuracy: Accuracy, count: int, points: Array
+) -> Array:
+    """What an `Equation` gives, for any such slope with `count` parameters."""
+
+    def slopes(now: Array, states: Array, parameters: Array) -> Array:
+        result = np.empty(states.shape)
+        for row, values in zip(result, slope(now, *states, *parameters), strict=True):
+            row[:] = values
+        return result
+
+    parameters, start = np.split(np.ascontiguousarray(points.T), [count])
+    return solve(slopes, times, start, parameters, accuracy)[1:].reshape(-1, len(points)).T
 
 
 @dataclass
@@ -78,7 +121,7 @@ def solve(slope: Slope, times: Array, start: Array, parameters: Array, accuracy:
     if len(times) == 1:
         return solution
     largest = np.abs(start).max(axis=0)
-    floors = _ABSOLUTE_ERROR * np.where(largest > 0, np.minimum(largest, 1.0), 1.0)
+    floors = ABSOLUTE_ERROR * np.where(largest > 0, np.minimum(largest, 1.0), 1.0)
     now = np.full(count, times[0])
     slopes = slope(now, start, parameters)
     rates = np.abs(slopes).max(axis=0) / np.where(largest > 0, largest, INF)
@@ -87,12 +130,12 @@ def solve(slope: Slope, times: Array, start: Array, parameters: Array, accuracy:
     floors = np.minimum(floors, accuracy.absolute)
     points = _Points(np.arange(count), parameters, floors, now, start, slopes, steps, *counters)
     points = points.where(np.isfinite(slopes).all(axis=0) & np.isfinite(largest))
-    stiff = _advance(_explicit, 8, slope, points, times, accuracy, solution)
+    stiff = _advance(_explicit, EXPLICIT_ORDER, slope, points, times, accuracy, solution)
     if stiff:
         columns = [[getattr(part, field.name) for part in stiff] for field in fields(_Points)]
         points = _Points(*[np.concatenate(column, axis=-1) for column in columns])
         points.strained[:] = 0
-        _advance(_implicit, _LEVELS, slope, points, times, accuracy, solution)
+        _advance(_implicit, LEVELS, slope, points, times, accuracy, solution)
     return solution
 
 
@@ -106,8 +149,8 @@ def _advance(
     solution: Array,
 ) -> list[_Points]:
     """Fill in the solution, and give back the points that turn out stiff."""
-    span, stiff, solved = times[-1] - times[0], [], 0
-    turns, limit = 0, _MAX_STEPS + len(times) + span / accuracy.max_step
+    span, stiff = times[-1] - times[0], []
+    turns, limit = 0, step_limit(times, accuracy)
     while len(points.numbers) and turns < limit:
         turns += 1
         goals = times[points.outputs]
@@ -128,19 +171,17 @@ def _advance(
         solution[points.outputs[arrives], :, points.numbers[arrives]] = points.states[:, arrives].T
         points.outputs += arrives
         finished = points.outputs == len(times)
-        stuck = ~(points.times + points.steps > points.times) | (points.steps < 1e-18 * span)
-        leaves = (points.strained >= _STIFF_STEPS) & ~(finished | stuck)
-        leaves &= times[-1] - points.times > _STIFF_AHEAD * points.steps
+        stuck = ~(points.times + points.steps > points.times) | (points.steps < LEAST_STEP * span)
+        leaves = (points.strained >= STIFF_STEPS) & ~(finished | stuck)
+        leaves &= times[-1] - points.times > STIFF_AHEAD * points.steps
         if (gone := finished | stuck | leaves).any():
             stiff += [points.where(leaves)] if leaves.any() else []
-            points, solved = points.where(~gone), solved + int(finished.sum())
-            if solved >= 9 * len(points.numbers):
-                limit = min(limit, max(_PATIENCE * turns, _MIN_STEPS))
+            points = points.where(~gone)
     return stiff
 
 
 @cache
-def _tableau() -> tuple[Array, Array, Array, Array]:
+def tableau() -> tuple[Array, Array, Array, Array]:
     from scipy.integrate import DOP853
 
     return DOP853.A, DOP853.B, DOP853.C, np.stack([DOP853.E5, DOP853.E3])
@@ -152,7 +193,7 @@ def _allowed(points: _Points, states: Array, relative: float) -> Array:
 
 def _explicit(slope: Slope, points: _Points, steps: Array, relative: float) -> _Step:
     """Dormand and Prince's method of order 8, with Hairer's test for stiffness."""
-    a, b, c, estimators = _tableau()
+    a, b, c, estimators = tableau()
     shape, times = points.states.shape, points.times + c[:, None] * steps
     stages = np.empty((len(b) + 1, *shape))
     stages[0], rows = points.slopes, stages.reshape(len(stages), -1)
@@ -167,7 +208,7 @@ def _explicit(slope: Slope, points: _Points, steps: Array, relative: float) -> _
     fifth, third = (scaled * scaled).sum(axis=1)
     errors = steps * fifth / np.sqrt((fifth + 0.01 * third) * len(states) + 1e-300)
     rise, run = np.abs(stages[-1] - stages[-2]).sum(axis=0), np.abs(states - inner).sum(axis=0)
-    return _Step(states, stages[-1], errors, steps * rise > _STABILITY * run)
+    return _Step(states, stages[-1], errors, steps * rise > STABILITY * run)
 
 
 def _implicit(slope: Slope, points: _Points, steps: Array, relative: float) -> _Step:
@@ -181,7 +222,7 @@ def _implicit(slope: Slope, points: _Points, steps: Array, relative: float) -> _
     jacobians, moment = np.transpose(columns), 1e-6 * steps
     drift = (slope(points.times + moment, start, parameters) - points.slopes) / moment
     table: list[Array] = []
-    for count in range(1, _LEVELS + 1):
+    for count in range(1, LEVELS + 1):
         small, states = steps / count, start
         damping = each_or_nan(np.linalg.inv, identity - small[:, None, None] * jacobians)
         for done in range(count):
