@@ -7,8 +7,9 @@ from benchmarks.growth import growth
 from benchmarks.nuts import nuts
 from benchmarks.paper import cuts, paper
 from benchmarks.peers import peers
+from benchmarks.stanli_peer import stan
 
-PARTS = {"nuts": nuts, "peers": peers, "growth": growth, "paper": paper, "cuts": cuts}
+PARTS = {"stan": stan, "nuts": nuts, "peers": peers, "growth": growth, "paper": paper, "cuts": cuts}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

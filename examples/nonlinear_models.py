@@ -1,6 +1,7 @@
 """Models with a few parameters and no closed form."""
 
 import numpy as np
+from scipy.special import expit
 
 import soga
 from soga import bernoulli, beta, gamma, gauss, half_normal, observe, poisson, uniform
@@ -43,3 +44,30 @@ def gaussian_process(places, counts):
     f = soga.multivariate_gauss(np.zeros(len(places)), squared_exponential(places, rho, alpha))
     observe(poisson(np.exp(f)) == counts)
     return rho, alpha, f
+
+
+@soga.model
+def drives(slowness, distance, prior_moves):
+    """Whether a basketball player is driving to the hoop, from his speed and his distance to it."""
+    moves = [soga.dirichlet(prior_moves[0]), soga.dirichlet(prior_moves[1])]
+    phi, lam = gauss([0, 3], 1, low=0), gauss([0, 3], 1, low=0)
+    observe(phi[0] < phi[1])
+    observe(lam[0] < lam[1])
+    state = soga.categorical([0.5, 0.5])
+    for t in range(len(slowness)):
+        if t:
+            state = soga.categorical(moves[state])
+        observe(soga.exponential(phi[state]) == slowness[t])
+        observe(soga.exponential(lam[state]) == distance[t])
+    return {"up": [moves[0][1], moves[1][1]], "phi": phi, "lam": lam}
+
+
+@soga.model
+def item_response(answers):
+    """Right and wrong answers, a row for each question. Some questions tell people apart better."""
+    questions, people = answers.shape
+    ability = gauss(0, soga.half_cauchy(2), size=people)
+    sharpness = soga.lognormal(0, soga.half_cauchy(2), size=questions)
+    difficulty = gauss(gauss(0, 5), soga.half_cauchy(2), size=questions)
+    observe(bernoulli(expit(sharpness[:, None] * (ability - difficulty[:, None]))) == answers)
+    return ability, sharpness, difficulty

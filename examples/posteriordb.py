@@ -60,3 +60,36 @@ def pelts():
         hares *= np.exp(0.01 * (0.55 - 0.028 * lynxes))
         lynxes *= np.exp(0.01 * (0.024 * hares - 0.8))
     return np.arange(21), np.random.default_rng(0).lognormal(np.log(path[::100]), 0.25)
+
+
+def drives():
+    """One over a player's speed, his distance to the hoop, and the prior counts of transitions."""
+    if problem := published("drive"):
+        return problem[0]["u"], problem[0]["v"], problem[0]["alpha"] + 0.0
+    rng, states = np.random.default_rng(0), np.repeat([0, 1, 0, 1, 0], [120, 40, 130, 40, 86])
+    rates = np.array([[1.8, 6.7], [0.028, 0.076]])[:, states]
+    return *rng.exponential(1 / rates), np.array([[4.0, 2.0], [2.0, 4.0]])
+
+
+def cholera():
+    """Days, the first state, and each week's new cases and bacteria."""
+    if path := data.published("applied/cholera.json"):
+        return tuple(map(np.array, json.loads(path.read_text())["args"]))
+    well, ill, germs, weeks = 1e4, 0.0, 1e4, []
+    for step in range(14_001):
+        weeks += [(well, germs)] * (step % 700 == 0)
+        infections = well * germs / (germs + 1e6)
+        well, ill = well - 0.01 * infections, ill + 0.01 * (infections - 0.2 * ill)
+        germs += 0.01 * (10 * ill - 0.35 * germs)
+    rng, (well, germs) = np.random.default_rng(0), np.transpose(weeks)
+    seen = rng.poisson(-np.diff(well)), rng.lognormal(np.log(germs[1:]), 0.15)
+    return 7 * np.arange(1, 21), np.array([1e4, 0, 0, 1e4]), *seen
+
+
+def answers():
+    """Whether each of 100 people got each of 20 questions right."""
+    if path := data.published("applied/two_pl.json"):
+        return (np.array(json.loads(path.read_text())["args"][0]),)
+    rng = np.random.default_rng(0)
+    scores = rng.lognormal(0, 0.5, (20, 1)) * (rng.normal(size=100) - rng.normal(size=(20, 1)))
+    return ((rng.logistic(scores) > 0).astype(int),)

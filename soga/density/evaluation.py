@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
-from functools import cached_property
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -35,7 +34,16 @@ _MAX_INSTRUCTIONS = 2000
 _CACHED, _FITS = 2**17, 2**23
 """A batch of points has about so many numbers, or up to so many if a call itself is costly."""
 
-_options = ContextVar("soga_evaluation", default=Options())  # noqa: B039
+
+class _Call(NamedTuple):
+    """One call of a model."""
+
+    options: Options
+    compiled: set[Hashable]
+    """The outlines of the formulas that it has chosen to compile so far."""
+
+
+_call: ContextVar[_Call | None] = ContextVar("soga_evaluation", default=None)
 
 
 @contextmanager
@@ -46,11 +54,11 @@ def using(options: Options) -> Iterator[None]:
             f"compile=True cannot be met: {obstacle}",
             "Install llvmlite where the system lets it run, or leave `compile` out.",
         )
-    token = _options.set(options)
+    token = _call.set(_Call(options, set()))
     try:
         yield
     finally:
-        _options.reset(token)
+        _call.reset(token)
 
 
 def _obstacle() -> str | None:
@@ -110,27 +118,37 @@ class Evaluator:
     """
 
     def __init__(self, program: Program, points: float) -> None:
-        self.program, self._options = program, _options.get()
+        self.program, (self._options, compiled) = program, _call.get() or _Call(Options(), set())
         slow, fast = (_total(program.steps, is_compiled) for is_compiled in (False, True))
         saved = points * (slow.point - fast.point) + min(points, _CALLS) * (slow.call - fast.call)
-        self._pays = saved > _COMPILING[0] and saved > self._compiling()
+        once, each, instruction = _COMPILING
+        saved -= 0 if compiled else once
+        if saved > 0:
+            formulas = {f.outline: f for step in program.steps if (f := _formula(step))}
+            saved -= sum(
+                [each + instruction * f.length for k, f in formulas.items() if k not in compiled]
+            )
+            compiled.update(formulas if saved > 0 else ())
+        self._pays = saved > 0
         work = fast if self._pays else slow
         self.cost, self.overhead = ADDITION * work.point, ADDITION * work.call
         """Estimated microseconds for each point, and for each call."""
-        self._numpy_work = slow
+        self.work = fast.point
+        """The additions that one point is worth."""
+        self._numpy_work, self._prepared = slow, list[_Plan]()
 
-    def _compiling(self) -> float:
-        formulas = {f.outline: f for step in self.program.steps if (f := _formula(step))}
-        once, each, instruction = _COMPILING
-        return once + sum([each + instruction * formula.length for formula in formulas.values()])
-
-    @cached_property
+    @property
     def is_compiled(self) -> bool:
         wanted = self._pays if self._options.compile is None else self._options.compile
         return wanted and not _obstacle()
 
-    @cached_property
+    @property
     def _plan(self) -> _Plan:
+        if not self._prepared:  # On Python 3.11, `cached_property` holds a lock that a fork copies.
+            self._prepared.append(self._planned())
+        return self._prepared[0]
+
+    def _planned(self) -> _Plan:
         program = self.program
         if self.is_compiled:
             return _compiled(program, self._options.threads or _cores())

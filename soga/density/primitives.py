@@ -176,7 +176,7 @@ _monotone(np.log10, _LIBRARY, 80, lambda y, x: 1 / (x * math.log(10)), special.e
 _monotone(np.log1p, elementary.log1p, 26, lambda y, x: 1 / (1 + x), np.expm1,
           domain=Domain(Region(-1.0, INF), "above -1"))
 _define(np.logaddexp, elementary.logaddexp, 30, lambda y, a, b: special.expit(a - b),
-        lambda y, a, b: special.expit(b - a), is_monotone=True)
+        lambda y, a, b: special.expit(-(a - b)), is_monotone=True)
 _monotone(special.expit, elementary.expit, 21, lambda y, x: y * special.expit(-x), special.logit,
           _UNIT)
 _monotone(special.log_expit, elementary.log_expit, 30, lambda y, x: special.expit(-x),

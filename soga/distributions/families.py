@@ -76,14 +76,17 @@ class Continuous(Family):
     improper: bool = False
     """Whether the density has no finite integral. Such a family has no quantiles."""
 
+    def from_either_end(self, upper: Any, tail: Any, *shapes: Any) -> Any:
+        """`isf` where `upper` holds, and elsewhere `ppf`."""
+        values = patched(upper, np.nan, self.isf, tail, *shapes, share=1)
+        return patched(np.logical_not(upper), values, self.ppf, tail, *shapes, share=1)
+
     def at_score(self, z: Any, *shapes: Any) -> Any:
         """The quantile whose normal score is `z`, accurate in both tails."""
         if self is GAUSS:
             return z
         tail, upper = np.maximum(special.ndtr(-np.abs(z)), _TINY), np.greater(z, 0)
-        given = self.clipped(shapes)
-        values = patched(upper, np.nan, self.isf, tail, *given, share=1)
-        values = patched(np.logical_not(upper), values, self.ppf, tail, *given, share=1)
+        values = self.from_either_end(upper, tail, *self.clipped(shapes))
         low, high = self.support
         # Far tails overflow. The squares of these limits are still finite.
         values = np.where(np.isnan(values), np.where(upper, high, low), values)

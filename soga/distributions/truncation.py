@@ -65,10 +65,16 @@ def check_window(family: Continuous, low: Any, high: Any, *shapes: Any) -> None:
         )
 
 
+class _Truncated(Continuous):
+    def from_either_end(self, upper: Any, tail: Any, *shapes: Any) -> Any:
+        assert self.base is not None
+        return _quantile(self.base, upper, tail, *shapes)
+
+
 @lru_cache(maxsize=1024)
 def truncated(family: Continuous) -> Continuous:
     """The family whose shapes are those of `family`, then `low` and `high` in its own units."""
-    return Continuous(
+    return _Truncated(
         f"truncated {family.name}",
         family.support,
         partial(_log_density, family),
@@ -133,14 +139,14 @@ def _near_end(family: Continuous, sign: int, end: Any, log_mass: Any, *shapes: A
     return end + sign * np.exp(log_mass - family.log_density(end + step / 2, *shapes))
 
 
-def _quantile(family: Continuous, upper: bool, level: Any, *parameters: Any) -> Any:
+def _quantile(family: Continuous, upper: Any, level: Any, *parameters: Any) -> Any:
     *shapes, low, high = parameters
     low, high = _window(family, low, high)
     lower_tail, upper_tail = _tails(family)
     mass = log_mass(family, low, high, *shapes)
     with np.errstate(all="ignore"):
         near, far = mass + np.log(level), mass + np.log1p(-level)
-        left, right = (far, near) if upper else (near, far)
+        left, right = np.where(upper, far, near), np.where(upper, near, far)
         before = lower_tail.log_probability(low, *shapes)
         after = upper_tail.log_probability(high, *shapes)
         below, above = np.logaddexp(before, left), np.logaddexp(after, right)

@@ -201,6 +201,8 @@ class ApplyVector(Multiple):
     """About how many additions one point is worth, if the function cannot be traced."""
     error: SogaError | None = None
     """What to raise if the function is undefined where the posterior lies."""
+    errors: tuple[float, float] = (0.0, 0.0)
+    """For a solver: how far an output may be off, relatively and absolutely."""
 
 
 @dataclass(slots=True, eq=False)

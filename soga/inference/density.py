@@ -144,7 +144,7 @@ class Density:
         self.cuts = compiler.cuts | (
             self.propagation.sites.compiler.cuts if self.propagation else {}
         )
-        self.cost += self._evaluate.cost
+        self.cost, self.work = self.cost + self._evaluate.cost, self._evaluate.work
         self.overhead = self._evaluate.overhead + (200 if self.model else 0)
         self.cells = self._evaluate.program.slots + self._cells // 2
         self.batch = max(min(_MAX_CELLS // self._cells, int(_MAX_SILENCE / self.cost)), 1)

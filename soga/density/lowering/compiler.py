@@ -74,15 +74,21 @@ class Compiler:
         """Goes with the tables that are made, and with those that they are summed into."""
         self._chosen: set[int] = set()
         """The variables that may equal another, as the result of a branch or of `max` does."""
+        self._solved: dict[int, Node] = {}
+        """The outputs of solvers, and their multiples, each with its node."""
         self._row_axes: dict[int, int] = {}
         self.spared: set[int] = set()
         """The axes that are not summed out."""
+        self._whole: set[int] = set()
+        """Those of them that run over rows or turns, and never give way to a shorter one."""
+        self._is_nested = builder is not None
 
     def input(self, variable: int, rows: int | None = None) -> None:
         """Take a variable as given; with `rows`, a value for each row of the node that reads it."""
         if rows is not None:
             self._row_axes[variable] = self.builder.axis(rows)
             self.spared.add(self._row_axes[variable])
+            self._whole.add(self._row_axes[variable])
         self.values[variable] = self.builder.input(
             () if rows is None else (self._row_axes[variable],)
         )
@@ -114,7 +120,7 @@ class Compiler:
         """For the body of a loop. Its draws are summed out, along all axes but the given."""
         draws = {node.out for node in body if type(node) is nodes.Draw}
         compiler = Compiler(self.graph, Settings(draws), self.builder)
-        compiler.values, compiler.spared = values, axes
+        compiler.values, compiler.spared, compiler._whole = values, axes, set(axes)
         return compiler
 
     def log_weight(self) -> Cells:
@@ -167,10 +173,10 @@ class Compiler:
 
     def _compact(self, cells: Cells) -> Cells:
         """A fixed table over several axes as one over a new axis, if it has few distinct values."""
-        if cells.terms or len(cells.axes) < 2 or not self.spared.isdisjoint(cells.axes):
+        if cells.terms or len(cells.axes) < 2 or not self._whole.isdisjoint(cells.axes):
             return cells
         shape = self.builder.shape(cells.axes)
-        if len(shape) == 2 and shape[0] * shape[1] <= 16:
+        if len(shape) == 2 and shape[0] * shape[1] <= 16 and not self._is_nested:
             return cells
         full = np.broadcast_to(cells.const, shape)
         values, codes = np.unique(full, return_inverse=True)
@@ -257,6 +263,34 @@ class Compiler:
             )
         return self.builder.call(kernels.distance_to(region), value, slack)
 
+    def _follow_errors(self, node: Node) -> None:
+        """Through one sum and one product, as in `share * -np.diff(path)`."""
+        sources = {type(self._solved[v]) for v in node.inputs() if v in self._solved}
+        if sources and sources <= {nodes.ApplyVector, nodes.Assign} - {type(node)}:
+            self._solved[node.out] = node
+
+    def _doubt(self, form: Form) -> Cells:
+        """How far a form may be off, through the errors of the solvers that it reads."""
+        call, parts = self.builder.call, [Cells(0.0)]
+        for variable in self._solved.keys() & form.terms:
+            node = self._solved[variable]
+            if isinstance(node, nodes.ApplyVector):
+                relative, absolute = node.errors
+                part = call(np.abs, self.values[variable]).scaled(relative, absolute)
+            elif type(node) is nodes.Product:
+                sizes = [call(np.abs, self.form(factor)) for factor in node.forms]
+                part = total(list(map(self._product, sizes[::-1], map(self._doubt, node.forms))))
+            else:
+                part = self._doubt(node.forms[0])
+            parts.append(part.scaled(abs(form.terms[variable])))
+        return total(parts)
+
+    def _beyond_doubt(self, form: Form, value: Cells, region: Region) -> Cells:
+        """A solver's error must not break a requirement, as by making a rate of 0 negative."""
+        if self._solved.keys().isdisjoint(form.terms):
+            return value
+        return self.builder.call(kernels.nearly_within(region), value, self._doubt(form))
+
     # Nodes
 
     def _add(self, node: Node) -> None:
@@ -266,6 +300,8 @@ class Compiler:
         if kind is nodes.Draw:
             return self._draw(node)  # type: ignore[arg-type]
         values = [self.form(form) for form in node.forms]
+        if kind is nodes.Assign or kind is nodes.Product:
+            self._follow_errors(node)
         match node:
             case nodes.Assign():
                 value = self._short(values[0])
@@ -296,9 +332,11 @@ class Compiler:
             case nodes.ApplyVector():
                 outs = [self._guarded(node, value) for value in self._vector(node, values)]
                 self.values.update(zip(node.outs, outs, strict=True))
+                self._solved.update(dict.fromkeys(node.outs if any(node.errors) else (), node))
                 return self.functions.extend((node, value) for value in outs)
             case nodes.Require():
-                distance = self._distance(node.forms[0], values[0], node.region)
+                value = self._beyond_doubt(node.forms[0], values[0], node.region)
+                distance = self._distance(node.forms[0], value, node.region)
                 self.requirements.append((node, self._guarded(node, distance)))
                 return self._constrain(self.requirements[-1][1])
             case nodes.Abandon():
@@ -411,10 +449,11 @@ class Compiler:
             if family is not GAUSS:
                 fixed = not any(shape.terms or shape.axes for shape in shapes)
                 key = tuple([shape.const for shape in shapes]) if fixed else None
-                quantile, log_weight = variates.continuous(family, key if score.terms else None)
-                value = call(quantile, score, *shapes)
+                variate = variates.continuous(family, key if score.terms else None)
+                value = near = call(variate.near, score, *shapes)
                 if score.terms:
-                    log = call(log_weight, score, *shapes)
+                    value = call(variate.value, score, near, *shapes)
+                    log = call(variate.log_weight, score, near, *shapes)
                     self.weigh(
                         self._guarded(node, call(kernels.possible, log) if log.axes else log)
                     )

@@ -66,6 +66,24 @@ def distance_to(region: Region) -> Callable[..., Any]:
     return distance
 
 
+@lru_cache(maxsize=64)
+def nearly_within(region: Region) -> Callable[..., Any]:
+    """Moves a value onto an end that belongs to a region, from outside but within a doubt."""
+
+    def moved(value: Any, doubt: Any) -> Any:
+        if region.has_low:
+            value = np.where(
+                (value < region.low) & (value >= region.low - doubt), region.low, value
+            )
+        if region.has_high:
+            value = np.where(
+                (value > region.high) & (value <= region.high + doubt), region.high, value
+            )
+        return value
+
+    return moved
+
+
 def is_zero(value: Any) -> Any:
     return np.where(value == 0, 1.0, 0.0)
 

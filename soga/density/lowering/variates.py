@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -33,19 +33,21 @@ def _ends(family: Continuous, shapes: Any) -> tuple[Any, Any]:
     return np.maximum(shapes[-2], low), np.minimum(shapes[-1], high)
 
 
-def _continued(family: Continuous, z: Any, shapes: Any) -> tuple[Any, Any]:
-    """For far scores: values that go on exponentially, and the log weights that make up for it."""
+def _continued(family: Continuous, z: Any, edge: Any, *shapes: Any) -> tuple[Any, Any]:
+    """For far scores: values that go on exponentially from the `edge`, and their slopes."""
     side, beyond = np.sign(z), np.abs(z) - _FAR
-    edge, inner = (family.at_score(side * score, *shapes) for score in (_FAR, _FAR - 1))
+    slope = np.exp(GAUSS.log_density(_FAR) - family.log_likelihood(edge, 1.0, *shapes))
     low, high = _ends(family, shapes)
     end = np.where(side > 0, high, low)
-    rate = np.log((inner - end) / (edge - end))
-    gap, step = (edge - end) * np.exp(-rate * beyond), (edge - inner) * np.exp(beyond / 4)
-    values = np.where(np.isfinite(end), end + gap, edge + 4 * (step - (edge - inner)))
-    slopes = np.abs(np.where(np.isfinite(end), rate * gap, step))
-    logs = family.log_likelihood(values, 1.0, *shapes) + np.log(slopes) - GAUSS.log_density(z)
-    moves = slopes > 0  # Else the draw is at the end of its range already, to the last digit.
-    return np.where(moves, values, edge), np.where(moves, logs, 0.0)
+    is_bounded, room = np.isfinite(end), np.abs(edge - end)
+    growth = np.exp(beyond * np.where(is_bounded, -slope / room, 0.25))
+    values = np.where(
+        is_bounded, end + (edge - end) * growth, edge + 4 * side * slope * (growth - 1)
+    )
+    slopes = slope * growth
+    # Else the draw is at the end of its range already, to the last digit.
+    moves = (slopes > 0) & (slopes < INF)
+    return np.where(moves, values, edge), np.where(moves, slopes, 0.0)
 
 
 def _tabulated(family: Continuous, shapes: tuple[float, ...]) -> Function | None:
@@ -72,34 +74,49 @@ def _tabulated(family: Continuous, shapes: tuple[float, ...]) -> Function | None
     return quantile
 
 
-@lru_cache(maxsize=256)
-def continuous(family: Continuous, fixed: tuple[float, ...] | None) -> tuple[Function, Function]:
-    """Two functions of `(score, *shapes)`: the standard draw, and a log weight that goes with it.
+class Variate(NamedTuple):
+    near: Function
+    """Of `(score, *shapes)`: the standard draw, up to the far scores."""
+    value: Function
+    log_weight: Function
+    """These two take `(score, near, *shapes)`. The weight makes up for how the draw goes on."""
 
-    `fixed` has the shapes if they are the same at all points.
-    """
+
+def _as_it_is(z: Any, near: Any) -> Any:
+    return near
+
+
+@lru_cache(maxsize=256)
+def continuous(family: Continuous, fixed: tuple[float, ...] | None) -> Variate:
+    """`fixed` has the shapes if they are the same at all points."""
     if family.improper:  # The weight undoes the normal prior that every coordinate gets.
         if family.support[0] == 0:
-            return np.exp, lambda z: z - GAUSS.log_density(z)
-        return np.positive, lambda z: -GAUSS.log_density(z)
+            return Variate(np.exp, _as_it_is, lambda z, near: z - GAUSS.log_density(z))
+        return Variate(np.positive, _as_it_is, lambda z, near: -GAUSS.log_density(z))
     slow = (family.base or family).name != "gauss" and (family.shapes or family.scipy is not None)
     with np.errstate(all="ignore"):
         table = _tabulated(family, fixed) if slow and fixed is not None else None
 
-    def far_value(z: Any, *shapes: Any) -> Any:
-        return _continued(family, z, shapes)[0]
+    def near(z: Any, *shapes: Any) -> Any:
+        z = np.clip(z, -_FAR, _FAR)
+        return family.at_score(z, *shapes) if table is None else table(z)
 
-    def far_log_weight(z: Any, *shapes: Any) -> Any:
-        return _continued(family, z, shapes)[1]
+    def far_value(z: Any, edge: Any, *shapes: Any) -> Any:
+        return _continued(family, z, edge, *shapes)[0]
 
-    def value(z: Any, *shapes: Any) -> Any:
-        near = family.at_score(z, *shapes) if table is None else table(z)
-        return patched(np.abs(z) > _FAR, near, far_value, z, *shapes)
+    def far_log_weight(z: Any, edge: Any, *shapes: Any) -> Any:
+        values, slopes = _continued(family, z, edge, *shapes)
+        logs = family.log_likelihood(values, 1.0, *shapes) + np.log(slopes) - GAUSS.log_density(z)
+        return np.where(slopes > 0, logs, 0.0)
 
-    def log_weight(z: Any, *shapes: Any) -> Any:
-        return patched(np.abs(z) > _FAR, 0.0, far_log_weight, z, *shapes)
+    def value(z: Any, edge: Any, *shapes: Any) -> Any:
+        return patched(np.abs(z) > _FAR, edge, far_value, z, edge, *shapes)
 
-    return value, log_weight
+    def log_weight(z: Any, edge: Any, *shapes: Any) -> Any:
+        return patched(np.abs(z) > _FAR, 0.0, far_log_weight, z, edge, *shapes)
+
+    vars(near)["work"] = 10_000 if table is None else 600  # In case it is a callback.
+    return Variate(near, value, log_weight)
 
 
 _CDFS: dict[Discrete, Function] = {

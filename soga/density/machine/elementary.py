@@ -52,15 +52,27 @@ def _power_of_two(rounded: Lanes) -> Lanes:
     return rounded.with_bits(("add", _BIAS), ("shl", _MANTISSA))
 
 
-def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """`(p, a, b)` with `exp(x) == (1 + p) a b`. Two factors can overflow and underflow rightly."""
-    x = x.at_least(-746.0).at_most(710.0)
-    whole = x.times_plus(1 / math.log(2), _ROUNDER) - _ROUNDER
+def _reduced(x: Lanes) -> tuple[Lanes, Lanes]:
+    """`(p, k + _ROUNDER)`, with `exp(x) == (1 + p) 2**k`."""
+    rounded = x.times_plus(1 / math.log(2), _ROUNDER)
+    whole = rounded - _ROUNDER
     rest = whole.times_plus(-_LOG_2_LOW, whole.times_plus(-_LOG_2_HIGH, x))
     series = _polynomial(rest, [1 / math.factorial(power) for power in range(2, 14)])
-    half = whole.times_plus(0.5, _ROUNDER)
-    other = (whole - (half - _ROUNDER)) + _ROUNDER
-    return (rest * rest).times_plus(series, rest), _power_of_two(half), _power_of_two(other)
+    return (rest * rest).times_plus(series, rest), rounded
+
+
+def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """`(p, a, b)` with `exp(x) == (1 + p) a b`. Two factors can overflow and underflow rightly."""
+    excess, rounded = _reduced(x.at_least(-746.0).at_most(710.0))
+    half = (rounded - _ROUNDER).times_plus(0.5, _ROUNDER)
+    return excess, _power_of_two(half), _power_of_two(rounded - (half - _ROUNDER))
+
+
+def exp_of_minus(size: Lanes) -> Lanes:
+    """For a size that is not negative. What would be subnormal is 0."""
+    excess, rounded = _reduced(-size.at_most(709.0))
+    scale = _power_of_two(rounded)
+    return excess.times_plus(scale, scale)
 
 
 def exp(x: Lanes) -> Lanes:
@@ -103,7 +115,7 @@ def log1p(x: Lanes) -> Lanes:
 
 def _softplus_of_minus(size: Lanes) -> Lanes:
     """`log1p(exp(-size))` for a size that is not negative, which needs none of `log`'s cases."""
-    small = exp(-size)
+    small = exp_of_minus(size)
     is_high = small > math.sqrt(2) - 1
     ratio = is_high.select(small - 1.0, small) / (small + is_high.select(3.0, 2.0))
     return _log_near_one(ratio) + is_high.select(math.log(2), 0.0)
@@ -118,11 +130,12 @@ def logaddexp(x: Lanes, y: Lanes) -> Lanes:
 
 
 def expit(x: Lanes) -> Lanes:
-    return 1.0 / (1.0 + exp(-x))
+    small = exp_of_minus(abs(x))  # Beside `log_expit`, whose slope this is, LLVM reuses it.
+    return (x > 0.0).select(1.0, small) / (1.0 + small)
 
 
 def tanh(x: Lanes) -> Lanes:
-    excess, first, second = _exp_parts((2.0 * abs(x)).at_most(40.0))
-    scale = first * second
+    excess, rounded = _reduced((2.0 * abs(x)).at_most(40.0))
+    scale = _power_of_two(rounded)
     grown = excess.times_plus(scale, scale - 1.0)
     return (grown / (grown + 2.0)).copysign(x)

@@ -18,6 +18,9 @@ from soga.density.machine.lanes import Code, Index, Lanes, Memory
 from soga.density.primitives import Machine
 from soga.density.program import Map, Read, Reduction
 
+_SHORT = 10
+"""The most work of a primitive whose code is no longer than a call."""
+
 
 def has_code(formula: Formula) -> bool:
     called = [p.function for p in formula.primitives if p.machine is Machine.LIBRARY]
@@ -35,10 +38,15 @@ def put_formula(arguments: Arguments, formula: Formula) -> None:
             put_formula(arguments, primitive.body)
 
 
-def formula_code(cursor: Cursor, formula: Formula) -> Callable[[Sequence[Lanes]], list[Lanes]]:
-    """Reads a formula's words now, and gives what writes its instructions later, inside a loop."""
+def formula_code(
+    cursor: Cursor, formula: Formula, is_cold: bool = False
+) -> Callable[[Sequence[Lanes]], list[Lanes]]:
+    """Reads a formula's words now, and gives what writes its instructions later, inside a loop.
+
+    Cold code seldom runs. It calls NumPy's functions, which is far less to compile.
+    """
     literals = [cursor.number() for _ in formula.literals]
-    writers = [_writer(cursor, primitive) for primitive, _ in formula.instructions]
+    writers = [_writer(cursor, primitive, is_cold) for primitive, _ in formula.instructions]
 
     def outputs(inputs: Sequence[Lanes]) -> list[Lanes]:
         values = [*inputs, *literals]
@@ -49,12 +57,12 @@ def formula_code(cursor: Cursor, formula: Formula) -> Callable[[Sequence[Lanes]]
     return outputs
 
 
-def _writer(cursor: Cursor, primitive: Any) -> Callable[..., Any]:
+def _writer(cursor: Cursor, primitive: Any, is_cold: bool) -> Callable[..., Any]:
     if isinstance(primitive, Lookup):
         table, last = cursor.table(), cursor.number()
         return lambda index: table.gathered((index > 0.0).select(index.at_most(last), 0.0))
     if isinstance(primitive, Patch):
-        body = formula_code(cursor, primitive.body)
+        body = formula_code(cursor, primitive.body, is_cold=True)
 
         def patch(where: Any, otherwise: Lanes, *operands: Lanes) -> Lanes:
             result = where.code.variable(otherwise)
@@ -63,7 +71,8 @@ def _writer(cursor: Cursor, primitive: Any) -> Callable[..., Any]:
             return result.lanes()  # type: ignore[no-any-return]
 
         return patch
-    if primitive.machine is Machine.LIBRARY:
+    is_long = is_cold and primitive.work > _SHORT and library.loop_of(primitive.function)
+    if primitive.machine is Machine.LIBRARY or is_long:
         return lambda *operands: library.call(primitive.function, *operands)
     return primitive.machine  # type: ignore[no-any-return]
 
@@ -196,7 +205,7 @@ class _LogSumExp:
             self._top.store(value)
         with value.code.when(Index(value.code, "0") < position):
             top, total = self._top.lanes(), self._total.lanes()
-            share = elementary.exp(-abs(value - top).at_most(60.0))
+            share = elementary.exp_of_minus(abs(value - top).at_most(60.0))
             self._total.store((value > top).select(total.times_plus(share, 1.0), total + share))
             self._top.store(top.at_least(value))
 

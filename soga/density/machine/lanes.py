@@ -149,6 +149,8 @@ class Memory(NamedTuple):
     name: str
 
     def at(self, index: Index | int, unit: str = VECTOR) -> Memory:
+        if type(index) is int and not index:
+            return self
         text = f"getelementptr {unit}, ptr {self.name}, i64 {index}"
         return Memory(self.code, self.code.value(text))
 
@@ -196,6 +198,7 @@ class Code:
         self.arguments = tuple(Memory(self, f"%a{place}") for place in range(3))
         self._variables: list[str] = []
         self._lines: list[str] = []
+        self._started: dict[Any, Any] = {}
         self._names, self._block = 0, "start"
 
     def text(self, name: str) -> str:
@@ -226,6 +229,14 @@ class Code:
     def stack(self, unit: str = VECTOR, count: int = 1) -> Memory:
         self._variables.append(f"%{(name := self._fresh())} = alloca {unit}, i64 {count}, align 16")
         return Memory(self, f"%{name}")
+
+    def once(self, write: Callable[[Code], Any]) -> Any:
+        """What some straight code gives, which runs at the start of the function."""
+        if write not in self._started:
+            lines, self._lines = self._lines, self._variables
+            self._started[write] = write(self)
+            self._lines = lines
+        return self._started[write]
 
     def variable(self, value: Any) -> Memory:
         """A place for lanes that change, in a loop or in a branch."""

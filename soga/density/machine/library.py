@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from soga.density.machine.lanes import LANES, Lanes
+from soga.density.machine.lanes import LANES, Code, Lanes, Memory
 
+_MOST = 4
+"""Operands and results of one ufunc."""
 _CAPSULE = b"numpy_1.24_ufunc_call_info"
 """NumPy gives the capsule another name if it ever changes the layout."""
 
@@ -46,20 +48,29 @@ def loop_of(ufunc: Any) -> Loop | None:
     return None if info.needs_python else Loop(info, capsule)
 
 
+def _frame(code: Code) -> tuple[Memory, ...]:
+    """Room for the operands and the result, and for their addresses; their strides and length."""
+    values, pointers = code.stack(count=_MOST), code.stack("ptr", _MOST)
+    strides, length = code.stack("i64", _MOST), code.stack("i64")
+    code.line(f"store i64 {LANES}, ptr {length.name}")
+    for place in range(_MOST):
+        code.line(f"store i64 8, ptr {strides.at(place, 'i64').name}")
+    return values, pointers, strides, length
+
+
 def call(ufunc: Any, *operands: Lanes) -> Lanes:
     code, loop = operands[0].code, loop_of(ufunc)
     assert loop is not None
-    places = [*map(code.variable, operands), code.stack()]
-    pointers, sizes = code.stack("ptr", len(places)), code.stack("i64", len(places) + 1)
-    code.line(f"store i64 {LANES}, ptr {sizes.name}")
-    strides = sizes.at(1, "i64")
-    for number, place in enumerate(places):
-        code.line(f"store ptr {place.name}, ptr {pointers.at(number, 'ptr').name}")
-        code.line(f"store i64 8, ptr {strides.at(number, 'i64').name}")
+    assert len(operands) < _MOST
+    values, pointers, strides, length = code.once(_frame)
+    for place, operand in enumerate(operands):
+        values.store(operand, place)
+    for place in range(len(operands) + 1):  # Anew for each call, since SciPy's loops advance them.
+        code.line(f"store ptr {values.at(place).name}, ptr {pointers.at(place, 'ptr').name}")
     function, context, data = (
-        code.value(f"inttoptr i64 {address or 0:d} to ptr")
+        f"inttoptr (i64 {address or 0:d} to ptr)"
         for address in (loop.info.loop, loop.info.context, loop.info.data)
     )
-    arguments = context, pointers.name, sizes.name, strides.name, data
+    arguments = context, pointers.name, length.name, strides.name, data
     code.value(f"call i32 {function}({', '.join(f'ptr {name}' for name in arguments)})")
-    return places[-1].lanes()
+    return values.lanes(len(operands))

@@ -13,6 +13,9 @@ from soga.inference.quadrature import nodes, proposal, scouts, search
 from soga.inference.quadrature.fit import Fit, NothingFound
 from soga.mixtures.clustering import Gaussians
 
+_MUCH_WORK = 5000
+"""Scouts would take most of the time for a density of so many additions. They are sent out only
+if the search has left a doubt."""
 _MAX_RESOLUTION = 8
 _ENDLESS = 150.0
 """A flat positive draw whose logarithm spreads this far is held back only by overflow."""
@@ -59,10 +62,13 @@ def fitted(problem: Problem) -> Fit:
 def scouts_of(problem: Problem) -> Gaussians | None:
     """They see summed draws as unknowns: in a sum, a wide branch would hide a narrow one."""
     roles, lean, dimension = problem.roles, problem.lean, problem.dimension
-    if problem.improper or lean.cost > search.COSTLY or not 0 < dimension <= scouts.MAX_DIMENSION:
+    fit, has_branches = problem.fit, bool(roles.summed or lean.compiler.tests)
+    if problem.improper or roles.sites or not 0 < dimension <= scouts.MAX_DIMENSION:
         return None
-    if roles.sites:
-        return None
+    if lean.cost > search.COSTLY or (fit.is_simple and lean.work > _MUCH_WORK):
+        return fit.scouts
+    if fit.scouts and not has_branches:
+        return fit.scouts
     settings = problem.settings
     if dimension + len(roles.summed) <= scouts.MAX_DIMENSION:
         roles = roles._replace(outer=[*roles.outer, *sorted(roles.summed)])

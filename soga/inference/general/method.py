@@ -26,7 +26,8 @@ def solve(problem: Problem, exact: Solution | None) -> Solution:
         if not problem.extras.nodes:
             raise
         problem.prepare(results.planned(graph, roles, problem.on_grids, tables=False))
-    problem.fit = fitted(problem)._replace(scouts=scouts_of(problem))
+    problem.fit = fitted(problem)
+    problem.fit = problem.fit._replace(scouts=scouts_of(problem))
     problem.count(np.inf if has_collapsed(problem.fit) else problem.fit.error)
     part, log_integral = stored(problem, exact)
     if roles.sites and should_weigh(problem):

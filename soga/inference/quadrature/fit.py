@@ -26,6 +26,7 @@ class Target(Protocol):
     dimension: int
     cost: float
     """Microseconds a point."""
+    constraints: int
     noisy: bool
     """Whether values are only good to a few thousandths."""
 
@@ -50,6 +51,9 @@ class Fit(NamedTuple):
     """Where modes are too many to fit, so many nodes of the prior itself are taken."""
     scouts: Gaussians | None = None
     """Places to look at, which were found without the fit."""
+    is_simple: bool = False
+    """Whether the search has seen all that it looked for: a whole line, or one mode from many
+    starts."""
 
     def mixture(self) -> Gaussians:
         prior = proposal.standard(self.core.means.shape[1])

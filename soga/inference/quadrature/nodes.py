@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 from scipy import special
@@ -16,12 +17,41 @@ _MAX_SOBOL = 256
 _BITS = 30
 
 
+def _direction_numbers(dimension: int) -> Array:
+    """`(dimension, bits)`, by the recurrence of each dimension's polynomial."""
+    text = Path(__file__).with_name("sobol.txt").read_text()
+    rows = [[1] * _BITS]
+    for line in [line for line in text.splitlines() if line[0] != "#"][: dimension - 1]:
+        polynomial, *numbers = map(int, line.split())
+        degree = len(numbers)
+        while len(numbers) < _BITS:
+            following = numbers[-degree]
+            for back in range(1, degree + 1):
+                following ^= (polynomial >> (degree - back) & 1) * numbers[-back] << back
+            numbers.append(following)
+        rows.append(numbers)
+    return np.array(rows) << np.arange(_BITS)[::-1]
+
+
+@lru_cache(maxsize=8)
+def _scrambled(dimension: int) -> tuple[Array, Array]:
+    """The direction numbers after a fixed linear scramble, and the first point."""
+    generator, powers = np.random.default_rng(0), 1 << np.arange(_BITS)
+    first = generator.integers(2, size=(dimension, _BITS), dtype=np.uint32) @ powers
+    mixing = np.tril(generator.integers(2, size=(dimension, _BITS, _BITS), dtype=np.uint32), -1)
+    digits = _direction_numbers(dimension)[:, None, :] // powers[::-1, None] % 2
+    numbers = powers[::-1] @ ((mixing @ digits + digits) % 2)
+    return numbers.astype(np.uint32), first.astype(np.uint32)
+
+
 @lru_cache(maxsize=24)
 def _sobol(dimension: int, count: int) -> Array:
-    from scipy.stats import qmc  # Slow to import, and exact models never get here.
-
-    points = qmc.Sobol(dimension, seed=0, bits=_BITS).random(count)
-    return np.asarray(np.ldexp(points.T, _BITS).astype(np.uint32))
+    """`(dimension, count)`, as whole numbers. SciPy's would cost the import of `scipy.stats`."""
+    numbers, first = _scrambled(dimension)
+    points = first[:, None]
+    for bit in range((count - 1).bit_length()):  # In the order of the Gray code.
+        points = np.hstack([points, points[:, ::-1] ^ numbers[:, bit, None]])
+    return points[:, :count]
 
 
 def _normals(dimension: int, count: int, seed: int) -> Array:

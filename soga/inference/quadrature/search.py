@@ -7,7 +7,7 @@ import numpy as np
 from soga.errors import LimitError
 from soga.graph.forms import Array
 from soga.inference.budget import Budget
-from soga.inference.quadrature import newton, nodes, proposal
+from soga.inference.quadrature import line, newton, nodes, proposal
 from soga.inference.quadrature.constraints import possible, within_constraints
 from soga.inference.quadrature.fit import (
     GOOD,
@@ -37,6 +37,9 @@ _SCAN = np.linspace(-3, 3, 256)
 def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
     """`proper` says that the prior is the standard normal, and no stand-in for a flat one."""
     dimension, density = target.dimension, true_density(target)
+    if dimension == 1 and not target.constraints and not target.noisy:
+        if (along := line.fitted(target)) is not None:
+            return along
     mixture, count = (
         proposal.standard(dimension * (dimension <= MAX_ADAPTED)),
         power_of_two(
@@ -92,6 +95,7 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
     laplace = laplace_fit(modes, proper)
     masses = np.sort(proposal.normalised(modes.log_masses()))
     fit = Fit(laplace, laplace, density, target.cost, doubt if is_complete else np.inf)
+    fit = fit._replace(is_simple=is_complete and len(masses) == 1 and not is_rare)
     if target.cost > COSTLY and masses[:-1].sum() < 1e-6:
         heaviest = laplace_fit(modes.take(np.array([modes.log_masses().argmax()])), proper)
         shelves = shelves_beside(heaviest, density)

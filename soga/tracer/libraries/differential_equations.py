@@ -41,6 +41,8 @@ _ADVICE |= {"lband", "uband", "min_step"}
 """Arguments that say how to reach the solution, and leave it the same."""
 _UNTRACED_WORK = 30_000
 """The additions that a slope is taken to be worth if it calls a function of arrays."""
+_DRIFT = 100
+"""A solution may be off by so many times the error of one step."""
 _LEAST_AMOUNT = 1e-300
 """What cannot be negative is kept above 0, so that it has a logarithm."""
 
@@ -176,7 +178,10 @@ def _solution(tracer: Tracer, name: str, problem: _Problem) -> Array:
         "Check the equation, and keep its parameters in range with their priors.",
     )
     bounds = [(0.0, INF) if place in slope.amounts else UNBOUNDED for place in range(size)]
-    outs = inputs.apply(solved, name, equation.work, error, bounds * (len(times) - 1))
+    errors = _DRIFT * accuracy.relative, _DRIFT * min(accuracy.absolute, ode.ABSOLUTE_ERROR)
+    outs = inputs.apply(
+        solved, name, equation.work, error, bounds * (len(times) - 1), errors=errors
+    )
     return np.concatenate([problem.start[None], outs.reshape(-1, size)])[places]
 
 

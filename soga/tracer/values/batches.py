@@ -166,6 +166,7 @@ class Inputs:
         error: ModelError,
         bounds: list[Bounds],
         dense: bool = True,
+        errors: tuple[float, float] = (0.0, 0.0),
     ) -> Array:
         """Emit the node, and give its outputs: one for each of `bounds`.
 
@@ -191,7 +192,7 @@ class Inputs:
             kind = Kind.MIXED
         outs = tuple([b.variable(kind, ends) for ends in bounds])
         labels = tuple(self.forms), outs, run, name, work + _ITEM_WORK * self._cells
-        b.emit(ApplyVector(b.site, b.path.guard, NO_OUTPUT, *labels, error.at(b.site)))
+        b.emit(ApplyVector(b.site, b.path.guard, NO_OUTPUT, *labels, error.at(b.site), errors))
         items = np.empty(count, object)
         items[:] = [Scalar({out: 1.0}) for out in outs]
         return items
