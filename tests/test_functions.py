@@ -152,7 +152,7 @@ def change(z, t):
 def test_a_differential_equation_is_one_node_with_scipys_solution(body):
     graph = assert_is_plain_python(body.strip(), 1e-5, x=X)
     assert len(vector_nodes(graph)) == 1
-    assert vector_nodes(graph)[0].cost < 50
+    assert vector_nodes(graph)[0].work < 5e5  # Less than one call of SciPy.
 
 
 @pytest.mark.parametrize(

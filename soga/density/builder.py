@@ -141,7 +141,8 @@ class Builder:
         elif math.prod(shape) <= _MAX_SHARED:
             numbers = [n for own in operands for n in (None, own.const, *chain(*own.terms))]
             contents = [(n.shape, n.tobytes()) if type(n) is np.ndarray else n for n in numbers]
-            key = formula, shape, reduction, place, *contents
+            makers = frozenset(chain(*[operand.makers for operand in operands]))
+            key = formula, shape, reduction, place, makers, *contents
         if (known := self._known.get(key)) is not None:
             return Cells(0.0, axes, known.terms, known.makers)
         slots = self.allocate(self.shape(axes) if axes else ())

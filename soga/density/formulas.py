@@ -126,6 +126,8 @@ def applied(primitive: Primitive, *operands: Any) -> Any:
     for place in fixed:
         if primitive is _WHERE and place == 0:
             return given[1 if given[0] else 2]
+        if isinstance(primitive, Patch) and place == 0:
+            return primitive.body.inlined(*given[2:])[0] if given[0] else given[1]
         if primitive in _NEUTRAL and given[place] == _NEUTRAL[primitive][place]:
             return given[1 - place]
         if _ABSORBING.get(primitive) == given[place]:

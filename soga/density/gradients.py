@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from soga.density.formulas import Formula, Patch, Term, applied, patched
+from soga.density.formulas import Formula, Patch, Term, applied, patched, traced
 from soga.density.ode import Equation
-from soga.density.primitives import PRIMITIVES, Primitive, by_difference
+from soga.density.primitives import PRIMITIVES, Function, Primitive, by_difference
 from soga.density.program import (
     FIRST_INPUT,
     IDENTITY,
@@ -81,6 +81,13 @@ def pulled_back(
                     sums[place] = sums.get(place, 0.0) + more
     outputs = [values[place] for place in formula.outputs]
     return outputs, [sums.get(place, 0.0) for place in range(formula.arity)]
+
+
+@lru_cache(maxsize=64)
+def derivative(function: Function, arity: int) -> Formula:
+    """Of an elementwise function, by its first operand."""
+    formula = traced(function, (None,) * arity)
+    return Formula.of(lambda *inputs: pulled_back(formula, inputs, [1.0])[1][:1], arity)
 
 
 @lru_cache(maxsize=256)

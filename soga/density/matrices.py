@@ -46,7 +46,7 @@ class _ByLapack(VectorFunction):
         outputs, adjoints = (own.reshape(len(points), rows, -1) for own in (outputs, adjoints))
         parts = self._adjoint(*self._operands(points), outputs, adjoints)
         result = np.concatenate(parts, axis=2).reshape(len(points), -1)
-        return np.where(adjoints.any(axis=(1, 2))[:, None], result, 0.0)
+        return np.where(adjoints.any(axis=(1, 2), keepdims=True).reshape(-1, 1), result, 0.0)
 
 
 def _paired(matrices: Any, columns: Any) -> tuple[Any, Any]:
@@ -74,7 +74,7 @@ def _scaled_by_root(value: Any, pivot: Any) -> Any:
     return np.where(pivot > 0, value / np.sqrt(pivot), np.nan)
 
 
-def _cholesky(matrices: Tensor) -> Any:
+def _cholesky(matrices: Any) -> Any:
     """Column by column, each from those before it."""
     size = matrices.shape[-1]
     if size > _SMALL:

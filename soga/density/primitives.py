@@ -183,6 +183,7 @@ _monotone(special.log_expit, elementary.log_expit, 30, lambda y, x: special.expi
           function=_log_expit)
 _monotone(special.logit, _LIBRARY, 100, lambda y, x: 1 / (x * (1 - x)), special.expit,
           domain=PROBABILITY)
+_define(special.exp10, _LIBRARY, 100, lambda y, x: y * math.log(10))
 
 # Circles and hyperbolas
 _define(np.sin, _LIBRARY, 100, lambda y, x: np.cos(x))

@@ -105,7 +105,7 @@ def reduced(reduction: Reduction, values: Array) -> Array:
 
 
 def whole(values: Any, shape: tuple[int, ...]) -> Array:
-    return values if np.shape(values) == shape else np.broadcast_to(values, shape)  # type: ignore[no-any-return]
+    return values if np.shape(values) == shape else np.broadcast_to(values, shape)
 
 
 def _map(step: Map) -> Runner:

@@ -67,15 +67,16 @@ def _fused(operations: list[Operation], roots: list[Cells]) -> dict[int, Operati
         if number in readers:
             readers.update(operations[number].makers)
     kept: dict[int, Operation] = {}
-    within: dict[int, list[int]] = {}
+    within, lengths = dict[int, list[int]](), dict[int, int]()
     for number in sorted(readers):
         operation = kept[number] = operations[number]
         if not _is_fusable(operation):
             continue
-        within[number] = []
+        assert isinstance(operation.function, Formula)
+        within[number], lengths[number] = [], operation.function.length + len(operation.operands)
         for maker in sorted(operation.makers & within.keys()):
             more = [*within[number], *within[maker], maker]
-            size = sum([len(operations[n].function.instructions) + 2 for n in more])  # type: ignore[union-attr]
+            size = sum([lengths[n] for n in more])
             if (
                 readers[maker] == 1
                 and size <= _MAX_FUSED
@@ -157,11 +158,18 @@ def _operands(operation: Operation) -> list[Table]:
     return [(own.mapped(lambda a: a.transpose(order), ()), turned) for own in operation.operands]
 
 
+def _one_if_equal(values: Array) -> Any:
+    """So that code does not depend on how a table came about."""
+    is_equal = (
+        values.size and values.flat[0] == values.flat[-1] and (values == values.flat[0]).all()
+    )
+    return values.flat[0].item() if is_equal else values
+
+
 def _flat(value: Any, shape: tuple[int, ...]) -> Any:
+    value = _one_if_equal(value) if type(value) is np.ndarray else value
     if type(value) is not np.ndarray:
         return value
-    if value.size == 1:
-        return value.item()
     return (value if value.shape == shape else np.broadcast_to(value, shape)).ravel()
 
 
@@ -218,10 +226,6 @@ def _entries(tables: Sequence[Table]) -> tuple[Array, Array, Array, Array]:
     kept = np.flatnonzero(values)
     kept = kept if is_sorted else kept[rows[kept].argsort(kind="stable")]
     return const, rows[kept], slots[kept], values[kept]
-
-
-def _one_if_equal(values: Array) -> Any:
-    return values[0].item() if len(values) and (values == values[0]).all() else values
 
 
 def _from_entries(const: Array, rows: Array, slots: Array, values: Array, numbers: Array) -> Read:

@@ -66,7 +66,7 @@ class Tensor(Symbolic):
             return [whole.mapped(lambda a, i=i: a[..., i], axes) for i in range(self.shape[-1])]  # type: ignore[misc]
 
         def items(value: Any) -> list[Any]:
-            return value.tolist() if type(value) is np.ndarray else [value] * self.shape[-1]  # type: ignore[no-any-return]
+            return value.tolist() if type(value) is np.ndarray else [value] * self.shape[-1]
 
         terms = [zip(items(slots), items(weights), strict=True) for slots, weights in whole.terms]
         rows = zip(items(whole.const), *terms, strict=True)
@@ -178,7 +178,7 @@ def _spelt_out(cells: Cells, shape: tuple[int, ...], place: int) -> Cells:
 
     def parts(value: Any) -> list[Any]:
         whole = np.moveaxis(np.broadcast_to(value, shape), place, 0)
-        return list(whole) if axes else whole.tolist()  # type: ignore[no-any-return]
+        return list(whole) if axes else whole.tolist()
 
     terms = [term for own in cells.terms for term in zip(*map(parts, own), strict=True)]
     return Cells(sum(parts(cells.const)), axes, tuple(terms), cells.makers)

@@ -50,7 +50,7 @@ def each_or_nan(function: Callable[[Array], Array], matrices: Array) -> Array:
     return results.reshape(matrices.shape)
 
 
-def _overridable(function: Callable[..., Array]) -> Callable[..., Any]:
+def _overridable(function: Callable[..., Array]) -> Callable[..., Array]:
     """Let an operand that is no NumPy array take over, as NumPy's own functions do."""
 
     @wraps(function)

@@ -47,7 +47,7 @@ def log_mass(family: Continuous, low: Any, high: Any, *shapes: Any) -> Any:
         else:
             before = below(low, *shapes)
             upper = before > _LOG_HALF
-            outer = np.where(upper, above(low, *shapes), below(high, *shapes))
+            outer: Any = np.where(upper, above(low, *shapes), below(high, *shapes))
             inner = np.where(upper, above(high, *shapes), before)
             share = -np.expm1(inner - outer)
             log = np.where(outer == -INF, -INF, outer + np.log(share))

@@ -161,7 +161,7 @@ class Program:
         for variable in roles.outer:
             compiler.coordinate(variable)
         compiler.add(self.nodes)
-        fresh = definitions(self.nodes)
+        fresh, outputs = definitions(self.nodes), [compiler.form(form) for form in self.outputs]
         self.draws = list(compiler.coordinates)[len(roles.outer) :]
         """The draws that only the results read."""
         self.improper = [
@@ -170,7 +170,7 @@ class Program:
             if getattr(getattr(n := fresh.get(v), "family", None), "improper", False)
         ]
         self._evaluate = compiler.evaluator(
-            [compiler.form(form) for form in self.outputs],
+            outputs,
             compiler.constraints,
             outcome_distances(compiler),
             [cells for _, cells in compiler.requirements],
@@ -181,7 +181,7 @@ class Program:
     def __call__(self, inputs: Array) -> tuple[Array, Array, Array]:
         """Results `(R, N)`, whether each point meets the requirements, and the tests' distances."""
         results, failures, distances, requirements = self._evaluate(inputs)
-        valid = ~failures.any(axis=0)
+        valid = np.asarray(~failures.any(axis=0))
         if (np.isnan(results).any(axis=0) & valid).mean() > UNDEFINED:
             self._raise_undefined(inputs[:, valid][:, :_LOOKED_INTO])
         for (node, _), distance in zip(self.compiler.requirements, requirements, strict=True):

@@ -9,6 +9,8 @@ import numpy as np
 from soga.decompositions import principal_axes
 from soga.graph.forms import Array
 
+_CACHED = 2**15
+
 
 class Gaussians(NamedTuple):
     weights: Array
@@ -18,10 +20,19 @@ class Gaussians(NamedTuple):
 
     def distances(self, points: Array) -> tuple[Array, Array]:
         """Squared Mahalanobis distances `(K, N)`, and each weight over its volume, in logs."""
-        roots = np.linalg.cholesky(self.covariances)
-        white = np.linalg.inv(roots) @ (points - self.means[:, :, None])
-        log_volumes = np.log(np.einsum("kii->ki", roots)).sum(axis=1)
-        return np.einsum("kdn,kdn->kn", white, white), np.log(self.weights) - log_volumes
+        roots, (count, dimension) = np.linalg.cholesky(self.covariances), self.means.shape
+        inverses, centre = np.linalg.inv(roots), self.means[self.weights.argmax()]
+        # All components whiten by one product, in pieces that stay in the cache.
+        shifts = inverses @ (centre - self.means)[:, :, None]
+        maps = np.concatenate([inverses, shifts], axis=2).reshape(-1, dimension + 1)
+        offsets = np.ones((dimension + 1, points.shape[1]))
+        np.subtract(points, centre[:, None], out=offsets[:-1])
+        squares, step = np.empty((count, points.shape[1])), max(_CACHED // (len(maps) + 1), 128)
+        for start in range(0, points.shape[1], step):
+            white = maps @ offsets[:, start : start + step]
+            white = white.reshape(count, dimension, white.shape[1])
+            np.einsum("kdn,kdn->kn", white, white, out=squares[:, start : start + step])
+        return squares, np.log(self.weights) - np.log(np.einsum("kii->ki", roots)).sum(axis=1)
 
     def shares(self, points: Array) -> Array:
         """`(K, N)`: how much of each point belongs to each component."""

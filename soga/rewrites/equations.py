@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from soga.density.gradients import derivative
+from soga.density.primitives import Inverse
 from soga.distributions.families import GAUSS, LOG_WEIGHT, Continuous
 from soga.graph.dataflow import ancestors, changed, definitions, guard_key, in_order
 from soga.graph.forms import (
@@ -44,7 +46,7 @@ from soga.graph.nodes import (
 )
 from soga.rewrites.equalities import is_bare
 from soga.rewrites.intervals import one_of
-from soga.rewrites.inverses import Inverse, inverse_of, plain_call
+from soga.rewrites.inverses import inverse_of, plain_call
 
 _ONE = Form({}, 1.0)
 _MAX_STEPS = 400
@@ -67,12 +69,8 @@ def _undoing(inverse: Inverse) -> tuple[Callable[..., Any], Callable[..., Any]]:
         return inverse.function(clip(value, low, high), *other)
 
     def log_slope(value: Any, *other: Any) -> Any:
-        value = clip(value, low, high)
-        step = 1e-5 * np.minimum(
-            np.minimum(value - low, high - value), np.where(value == 0, 1, np.abs(value))
-        )
-        change = undone(value + step, *other) - undone(value - step, *other)
-        return np.log(np.abs(change / ((value + step) - (value - step))))
+        (slope,) = derivative(inverse.function, 1 + len(other))(clip(value, low, high), *other)
+        return np.log(np.abs(slope))
 
     return undone, log_slope
 
@@ -193,7 +191,8 @@ class _Solver:
         call = plain_call(source.expression) if type(source) is Apply else None
         if type(source) is not Product and (call is None or len(call.arguments) > 2):
             return False
-        for own in sorted(operands, key=lambda i: -max(source.forms[i].terms, default=-1)):
+        # The newest draw is the likeliest to be this observation's own noise.
+        for own in sorted(operands, key=lambda i: -max(self._sources(source.forms[i]), default=-1)):
             other = [source.forms[i] for i in operands if i != own]
             inverse: Inverse | None = Inverse(np.divide)
             if call is not None:

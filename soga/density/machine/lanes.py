@@ -8,7 +8,9 @@ from __future__ import annotations
 import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
+
+T = TypeVar("T")
 
 LANES = 8
 """One register with AVX-512. Narrower processors split a vector, which hides their latencies."""
@@ -73,10 +75,12 @@ class Lanes:
 
     def at_least(self, low: Any) -> Lanes:
         """NaN stays NaN here, and a bound that is NaN is no bound."""
-        return (self < low).select(low, self)
+        is_below: Mask = self < low
+        return is_below.select(low, self)
 
     def at_most(self, high: Any) -> Lanes:
-        return (self > high).select(high, self)
+        is_above: Mask = self > high
+        return is_above.select(high, self)
 
     def with_bits(self, *operations: tuple[str, int]) -> Lanes:
         """After some integer instructions, each with a constant, on the numbers' bits."""
@@ -230,13 +234,13 @@ class Code:
         self._variables.append(f"%{(name := self._fresh())} = alloca {unit}, i64 {count}, align 16")
         return Memory(self, f"%{name}")
 
-    def once(self, write: Callable[[Code], Any]) -> Any:
+    def once(self, write: Callable[[Code], T]) -> T:
         """What some straight code gives, which runs at the start of the function."""
         if write not in self._started:
             lines, self._lines = self._lines, self._variables
             self._started[write] = write(self)
             self._lines = lines
-        return self._started[write]
+        return cast(T, self._started[write])
 
     def variable(self, value: Any) -> Memory:
         """A place for lanes that change, in a loop or in a branch."""

@@ -6,6 +6,7 @@ Weights have the turns along their last axis: `(S, S, N)`, from a state to the n
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -122,39 +123,62 @@ def _even(weights: Array, identity: Array) -> Array:
     )
 
 
-def _shortened(logs: Array) -> tuple[Array, float]:
-    """Fewer steps with the same product, found without logs for as long as that is safe."""
-    logs, total = _lowered(logs)
-    least = np.log(_SAFE)
-    if len(logs) > 3 * _TREE_STATES or logs.min(where=logs > -np.inf, initial=0) < least:
-        return logs, total
-    weights = np.exp(logs, out=logs)
-    while weights.shape[2] > 1:
-        pairs, odd = divmod(weights.shape[2], 2)
-        first, second = (weights[:, :, start : 2 * pairs : 2].copy() for start in (0, 1))
-        joined = np.empty((*weights.shape[:2], pairs + odd))
-        np.einsum("ijn,jkn->ikn", first, second, out=joined[:, :, :pairs])
-        joined[:, :, pairs:] = weights[:, :, 2 * pairs :]
-        weights, top = joined, joined.max(axis=(0, 1))
+class _Weights:
+    """Plain weights are quick. They raise `FloatingPointError` where they could underflow."""
+
+    @staticmethod
+    def from_logs(logs: Array) -> Array:
+        if logs.min(where=logs > -np.inf, initial=0) < np.log(_SAFE):
+            raise FloatingPointError
+        return np.asarray(np.exp(logs))
+
+    @staticmethod
+    def logs(weights: Array) -> Array:
+        return np.asarray(np.log(weights))
+
+    @staticmethod
+    def product(first: Array, second: Array) -> tuple[Array, float]:
+        """For `(I, J, N)` and `(J, K, N)`, scaled down; and the log of the factors taken out."""
+        weights = np.einsum("ijn,jkn->ikn", first.copy(), second.copy())
+        top = weights.max(axis=(0, 1))
         if not top.all():
-            raise NotAChainError
+            raise NotAChainError  # The general method names the observation that is impossible.
         weights /= top
-        total += float(np.log(top).sum())
         if weights.min() < _SAFE and weights.min(where=weights > 0, initial=1) < _SAFE:
-            break
-    return np.log(weights), total
+            raise FloatingPointError
+        return weights, float(np.log(top).sum())
 
 
-def _tree(logs: Array, advance: Advance) -> tuple[list[Array], float]:
-    """The products of pairs, of pairs of those and so on, and the log of their common factor."""
-    levels, total, identity = [logs], 0.0, np.log(np.eye(len(logs)))
+class _Logs:
+    """The same in logs, which never underflow."""
+
+    from_logs = logs = staticmethod(np.asarray)
+
+    @staticmethod
+    def product(first: Array, second: Array) -> tuple[Array, float]:
+        return _lowered(_product(first, second))
+
+
+def _by_tree(logs: Array, advance: Advance, numbers: Any, both: bool) -> tuple[Array, Array, float]:
+    """From the products of pairs, of pairs of those and so on. See `_sweeps`."""
+    size, _, count = logs.shape
+    levels, total = [numbers.from_logs(logs)], 0.0
+    identity = numbers.from_logs(np.log(np.eye(size)))
     while levels[-1].shape[2] > 1:
-        advance(logs.shape[2] - levels[-1].shape[2], logs.shape[2])
-        level = levels[-1] = _even(levels[-1], identity)
-        level, more = _lowered(_product(level[:, :, ::2], level[:, :, 1::2]))
-        levels.append(level)
+        advance(count - levels[-1].shape[2], count)
+        level = _even(levels.pop(), identity)
+        product, more = numbers.product(level[:, :, ::2], level[:, :, 1::2])
+        levels += [level, product] if both else [product]
         total += more
-    return levels, total
+    last = levels.pop()[0]  # The first step is the same from every state.
+    before, after = (numbers.from_logs(np.zeros(shape)) for shape in [(1, size, 1), (size, 1, 1)])
+    for level in reversed(levels):
+        first, second = level[:, :, ::2], level[:, :, 1::2]
+        before, after = before[:, :, : first.shape[2]], after[:, :, : first.shape[2]]
+        before = np.stack([before, numbers.product(before, first)[0]], axis=3).reshape(1, size, -1)
+        after = np.stack([numbers.product(second, after)[0], after], axis=3).reshape(size, 1, -1)
+    ahead = np.concatenate([before[0, :, 1:count], last], axis=1)
+    return numbers.logs(ahead), numbers.logs(after[:, 0, :count]), total
 
 
 def _one_by_one(logs: Array, advance: Advance) -> tuple[Array, float]:
@@ -168,18 +192,21 @@ def _one_by_one(logs: Array, advance: Advance) -> tuple[Array, float]:
     return found, total
 
 
-def _forward(logs: Array, advance: Advance) -> tuple[Array, float]:
-    """As `_one_by_one`. The factor is that of the last step's weights."""
-    if len(logs) > _TREE_STATES:
-        return _one_by_one(logs, advance)
-    levels, total = _tree(logs, advance)
-    before = np.zeros((1, len(logs), 1))
-    last = _product(before, levels[-1])
-    for level in levels[-2::-1]:
-        before = before[:, :, : level.shape[2] // 2]
-        middle = _lowered(_product(before, level[:, :, ::2]))[0]
-        before = np.stack([before, middle], axis=3).reshape(1, len(logs), -1)
-    return np.concatenate([before[0, :, 1 : logs.shape[2]], last[0]], axis=1), total
+def _sweeps(logs: Array, advance: Advance, both: bool) -> tuple[Array, Array, float]:
+    """The log weights of the states after each step, `(S, N)`, from the steps up to it and from
+    those after it; and of the factor that the very last lack. Without `both`, only those count."""
+    logs, total = _lowered(logs)
+    if len(logs) <= (_TREE_STATES if both else 3 * _TREE_STATES):
+        with suppress(FloatingPointError):
+            ahead, behind, more = _by_tree(logs, advance, _Weights, both)
+            return ahead, behind, total + more
+    if len(logs) <= _TREE_STATES:
+        ahead, behind, more = _by_tree(logs, advance, _Logs, both)
+        return ahead, behind, total + more
+    (ahead, more), behind = _one_by_one(logs, advance), np.zeros(logs.shape[1:])
+    if both:
+        behind[:, :-1] = _one_by_one(logs[:, :, :0:-1].swapaxes(0, 1), advance)[0][:, ::-1]
+    return ahead, behind, total + more - np.log(len(logs))
 
 
 def _normalised(logs: Array, axis: int) -> Array:
@@ -189,15 +216,9 @@ def _normalised(logs: Array, axis: int) -> Array:
 
 def filtered(logs: Array, advance: Advance) -> tuple[Array, float]:
     """The log probabilities of the last state, and the log evidence."""
-    logs, total = _shortened(logs)
-    if len(logs) > _TREE_STATES:
-        found, more = _one_by_one(logs, advance)
-        last, more = found[:, -1], more - np.log(len(logs))
-    else:
-        levels, more = _tree(logs, advance)
-        last = levels[-1][0, :, 0]
-    rest = np.logaddexp.reduce(last)
-    return last - rest, float(total + more + rest)
+    ahead, _, total = _sweeps(logs, advance, both=False)
+    rest = np.logaddexp.reduce(ahead[:, -1])
+    return ahead[:, -1] - rest, float(total + rest)
 
 
 def smoothed(logs: Array, advance: Advance) -> tuple[Array, Array, float]:
@@ -206,9 +227,7 @@ def smoothed(logs: Array, advance: Advance) -> tuple[Array, Array, float]:
     That is the probabilities of the states at each time, `(N, S)`, and of going on from each to
     each, `(N - 1, S, S)`.
     """
-    ahead, total = _forward(logs, advance)
-    behind = _forward(logs[:, :, :0:-1].swapaxes(0, 1), advance)[0][:, ::-1]
-    behind = np.concatenate([behind, np.zeros((len(logs), 1))], axis=1)
+    ahead, behind, total = _sweeps(logs, advance, both=True)
     moves = _normalised(logs[:, :, 1:] + behind[:, 1:], axis=1).transpose(2, 0, 1)
-    evidence = total + np.logaddexp.reduce(ahead[:, -1]) - np.log(len(logs))
+    evidence = total + np.logaddexp.reduce(ahead[:, -1])
     return _normalised(ahead + behind, axis=0).T.copy(), moves.copy(), float(evidence)

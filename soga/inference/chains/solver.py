@@ -146,7 +146,8 @@ def _tables(layout: Layout, tables: list[Array]) -> tuple[Array, dict[int, Form]
             raise NotAChainError
         times[node.out], components[node.out] = max(read, default=0), len(tables)
         tables.append(value.const * guard.const)
-    if any(times[v] < 0 and v not in derived for v in layout.returned):
+    returned = np.array(layout.returned, np.intp)
+    if not derived.keys() >= set(returned[times[returned] < 0].tolist()):
         raise NotAChainError
     return np.array(tables), derived
 

@@ -314,6 +314,7 @@ class LinearModel:
             blocks = [sparse.csr_array((0, width))] * (not parts)
             for part, table in zip(parts, tables, strict=True):
                 matrix, count = part.coefficients, len(part.terms)
+                cells = table[:, 0].astype(np.intp), table[:, 1].astype(np.intp)
                 ends = matrix.indptr[1:]
                 data = (
                     np.insert(matrix.data, ends, part.const),
@@ -321,8 +322,11 @@ class LinearModel:
                 )
                 starts = matrix.indptr + np.arange(len(matrix.indptr))
                 rows = sparse.csr_array((*data, starts), (len(ends), count + 1))
-                cells = table[:, 0].astype(np.intp), table[:, 1].astype(np.intp)
-                blocks.append(rows @ sparse.csr_array((table[:, 2], cells), (count + 1, width)))
+                firsts = np.searchsorted(cells[0], np.arange(count + 2))
+                spread = sparse.csr_array(
+                    (table[:, 2].copy(), cells[1], firsts), (count + 1, width)
+                )
+                blocks.append(rows @ spread)
             return blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
 
         return build

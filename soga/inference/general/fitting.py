@@ -43,7 +43,8 @@ def fitted(problem: Problem) -> Fit:
             problem.compile()
             continue
         count = nodes.power_of_two(2e4 / problem.lean.cost, 16, 64) if problem.dimension else 1
-        if not problem.lean.cuts and not problem.lean.compiler.functions:
+        is_scanned = fit.scouts is not None  # A line is defined wherever it has any mass.
+        if not problem.lean.cuts and (is_scanned or not problem.lean.compiler.functions):
             return fit
         points = proposal.mapped(
             fit.core._replace(covariances=fit.core.covariances * 0.7),

@@ -101,14 +101,15 @@ def support_of(problem: Problem, found: Nodes | None) -> Support:
     points, alive = found.points[:dimension], np.flatnonzero(found.weights > 1e-13)
     means, variances = pooled(found.weights, points)
     scores = (points - means[:, None]) / np.sqrt(variances + 1e-300)[:, None]
-    cost = 4 * full.cost + 0.1 * len(problem.plan.results)
+    # The results' variances cost a few eliminations, which is little beside propagation's sweeps.
+    cost = (1.5 if full.propagation else 4) * full.cost + 0.1 * len(problem.plan.results)
     most = nodes.power_of_two(
         _SUPPORT_CELLS / (full.cells + 4 * len(problem.plan.results)), 16, len(found.weights)
     )
     count = nodes.power_of_two(
         _SUPPORT_WORK / cost,
         min(nodes.power_of_two(24 * dimension + 16, 32, 512), most),
-        min(most, 512),
+        min(most, 128 if dimension == 1 else 512),  # On a line the first nodes are evenly spread.
     )
     if problem.is_joint:  # Quantiles of what the results draw rest on these points too.
         wanted = np.clip(1e5 / cost, 1024, 8192) if problem.needs_own_conditionals else 256

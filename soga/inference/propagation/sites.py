@@ -16,6 +16,8 @@ from soga.graph.nodes import Graph, Kind, Node, Observe
 from soga.inference.elimination.roles import Site
 from soga.semantics.truncation import hermite, standardised_moments, truncate
 
+_TILTING = 0.05
+"""Microseconds for NumPy's work on one site at one node, beside its likelihood."""
 _POINTS_PER_FIT, _FITS = 40, 200
 """About how often the sites are evaluated in one fit, and the fits if there are outer unknowns."""
 
@@ -105,7 +107,7 @@ class Sites:
             logs[table.tag].append(table.cells)
         points = _POINTS_PER_FIT * (_FITS if dimension else 1)
         self._evaluate = compiler.evaluator([total(own) for own in logs], points=points)
-        self.cost = self._evaluate.cost + 0.02 * self.count
+        self.cost = self._evaluate.cost + _TILTING * self.count
         self.slots = self._evaluate.program.slots
 
     def logs(self, values: Array, given: Array) -> Array:

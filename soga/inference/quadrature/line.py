@@ -16,8 +16,9 @@ that they may take."""
 _RESOLVED = 0.04
 """A stretch is resolved if the log density leaves its chord by less. A cubic then follows a smooth
 one to about a hundredth of that."""
-_DEPTH = 16.0
-"""A stretch whose log mass is this far below the greatest is not resolved, unless it has a peak."""
+_DEPTH, _LOOSENING = 100.0, 0.2
+"""A stretch whose log mass is further below the greatest is not resolved, unless it has a peak.
+Above that, each unit of depth allows this much more of the sag."""
 _MAX_ROUNDS, _MAX_PIECES, _MAX_PEAKS = 12, 12, 6
 _NOISE = 1e-6
 """A rise of the log density that is smaller makes no peak."""
@@ -66,11 +67,12 @@ def _scanned(target: Target) -> tuple[Array, Array, Array] | None:
         places, heights = places[finite], heights[finite]
         widths, sags, peaks = np.diff(places), _sags(places, heights), _peaks(heights)
         masses = np.maximum(heights[1:], heights[:-1]) + np.log(widths)
-        matters = masses > masses.max() - _DEPTH
-        if not 0 < len(peaks) <= _MAX_PEAKS or matters[0] or matters[-1]:
+        depths = masses.max() - masses
+        if not 0 < len(peaks) <= _MAX_PEAKS or min(depths[0], depths[-1]) < _DEPTH:
             return None
-        matters[peaks - 1] = matters[peaks] = True
-        if not len(coarse := np.flatnonzero(matters & (sags > _RESOLVED))):
+        depths[peaks - 1] = depths[peaks] = 0.0
+        sags /= 1 + _LOOSENING * depths
+        if not len(coarse := np.flatnonzero((depths < _DEPTH) & (sags > _RESOLVED))):
             return places, heights, peaks
         pieces = np.clip(np.ceil(1.5 * np.sqrt(sags[coarse] / _RESOLVED)), 2, _MAX_PIECES).astype(
             int
@@ -81,24 +83,21 @@ def _scanned(target: Target) -> tuple[Array, Array, Array] | None:
     return None
 
 
-def _interpolated(places: Array, heights: Array, density: LogDensity) -> LogDensity:
-    """A cubic through the nearest four places where they are resolved, and else the density."""
-    sags, logs = _sags(places, heights), heights + places**2 / 2
-    is_resolved = np.maximum(np.maximum(sags[:-2], sags[2:]) / 4, sags[1:-1]) <= _RESOLVED
-    differences = [logs]
+def _interpolated(places: Array, heights: Array) -> LogDensity:
+    """A cubic through the nearest four places, which may not rise far above the nearest two."""
+    differences, ceilings = [heights], np.maximum(heights[1:], heights[:-1]) + 1
     for order in range(1, 4):
         differences.append(np.diff(differences[-1]) / (places[order:] - places[:-order]))
 
     def log_density(points: Array) -> Array:
         z = points[0]
-        first = np.clip(np.searchsorted(places, z) - 2, 0, len(places) - 4)
+        stretch = np.searchsorted(places[1:-1], z)
+        first = np.clip(stretch - 1, 0, len(places) - 4)
         result = differences[3][first]
         for order in (2, 1, 0):
             result = result * (z - places[first + order]) + differences[order][first]
-        rough = ~is_resolved[first] | (z < places[1]) | (z > places[-2])
-        if rough.any():
-            result[rough] = density(points[:, rough])
-        return np.asarray(result)
+        is_inside = (z > places[0]) & (z < places[-1])
+        return np.where(is_inside, np.minimum(result, ceilings[stretch]) + z * z / 2, -np.inf)
 
     return log_density
 
@@ -126,5 +125,5 @@ def fitted(target: Target) -> Fit | None:
     lookouts = Gaussians(np.ones(count), _LOOKOUTS[:, None], np.full((count, 1, 1), 0.2))
     density, cost = true_density(target), target.cost
     if cost > 2 * _INTERPOLATING:
-        density, cost = _interpolated(places, heights, density), _INTERPOLATING + cost / 10
+        density, cost = _interpolated(places, heights), _INTERPOLATING
     return Fit(core, None, density, cost, scouts=lookouts, is_simple=True)

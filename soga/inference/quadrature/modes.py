@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import islice
+
 import numpy as np
 
 from soga.graph.forms import Array
@@ -26,16 +29,16 @@ _PROBES = (-2.5, 2.5)
 """The normal scores on each axis that are tried as starts."""
 
 
-def _starts(points: Array, heights: Array, count: int) -> Array:
+def _starts(points: Array, heights: Array, count: int) -> Iterator[int]:
     """The best point, and then others that are both good and far from those taken."""
     order = np.argsort(-heights)[: max(4 * count, len(heights) // 8)]
     order = order[heights[order] > -np.inf]
-    own, chosen = points[:, order], [0]
-    gaps = np.full(len(order), np.inf)
-    while len(chosen) < min(count, len(order)):
-        gaps = np.minimum(gaps, ((own - own[:, chosen[-1:]]) ** 2).sum(axis=0))
-        chosen.append(int((gaps / np.sqrt(np.arange(len(order)) + 4.0)).argmax()))
-    return np.asarray(order[chosen])
+    own, chosen = points[:, order], 0
+    gaps, ranks = np.full(len(order), np.inf), np.sqrt(np.arange(len(order)) + 4.0)
+    for _ in range(min(count, len(order))):
+        yield int(order[chosen])
+        gaps = np.minimum(gaps, ((own - own[:, chosen, None]) ** 2).sum(axis=0))
+        chosen = int((gaps / ranks).argmax())
 
 
 def found_modes(
@@ -63,15 +66,13 @@ def found_modes(
     points = np.hstack([points, probes])
     heights = np.append(heights, density(probes) + log_prior(probes))
     order = _starts(points, heights, 6 * count)
-    found, used = climbed(points[:, order[:count]], heights[order[:count]]), count
+    first = list(islice(order, count))
+    found = climbed(points[:, first], heights[first])
     for turn in range(4 if each < 1e6 else 0):
         # A model that cannot tell labels or signs apart has a mode near the mirror image of each.
         starts = -found.points[:2].T if turn == 0 else np.zeros((dimension, 0))
         if len(found.points) > 1:
-            starts, used = (
-                np.hstack([starts, points[:, order[used : used + 2 * count]]]),
-                used + 2 * count,
-            )
+            starts = np.hstack([starts, points[:, list(islice(order, 2 * count))]])
         levels = density(starts) + log_prior(starts) if starts.size else np.zeros(0)
         if turn == 0 and len(found.points) == 1 and count >= _MANY_STARTS:
             levels[levels < found.heights[0] - _FAR_BELOW] = -np.inf

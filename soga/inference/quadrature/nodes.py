@@ -30,7 +30,7 @@ def _direction_numbers(dimension: int) -> Array:
                 following ^= (polynomial >> (degree - back) & 1) * numbers[-back] << back
             numbers.append(following)
         rows.append(numbers)
-    return np.array(rows) << np.arange(_BITS)[::-1]
+    return np.asarray(np.array(rows) << np.arange(_BITS)[::-1])
 
 
 @lru_cache(maxsize=8)

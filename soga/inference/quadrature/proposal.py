@@ -13,7 +13,7 @@ from soga.mixtures.clustering import Gaussians
 
 _WIDE_SHARE = 0.25
 """Each component has a wider twin with this share of it, which keeps the weights bounded."""
-_CACHED = 2**17
+_CACHED = 2**15
 _MAX_FITTED = 2048
 """A fit looks at this many nodes at most."""
 
@@ -46,22 +46,21 @@ def whole(mixture: Gaussians) -> Gaussians:
 
 def log_ratio(mixture: Gaussians, points: Array, wide: bool = True) -> Array:
     """The log density of a mixture, with its twins, over that of the standard normal."""
-    dimension, step = len(points), max(_CACHED // (mixture.means.size + 1), 512)
+    dimension, step = len(points), max(_CACHED // len(mixture.weights), 512)
     if points.shape[1] > step:
         parts = [points[:, start : start + step] for start in range(0, points.shape[1], step)]
         return np.concatenate([log_ratio(mixture, part, wide) for part in parts])
     squares, heights = mixture.distances(points)
-    logs = heights[:, None] - 0.5 * squares
-    if wide:
-        width = _width(dimension)
-        twins = (
-            heights[:, None]
-            - (0.5 / width**2) * squares
-            + (np.log(_WIDE_SHARE) - dimension * np.log(width))
-        )
-        logs = np.concatenate([logs + np.log1p(-_WIDE_SHARE), twins])
+    width = _width(dimension)
+    shapes = [(1 - _WIDE_SHARE, 1.0), (_WIDE_SHARE, width)] if wide else [(1.0, 1.0)]
+    logs = np.empty((len(shapes), *squares.shape))
+    for own, (share, scale) in zip(logs, shapes, strict=True):
+        np.multiply(squares, -0.5 / scale**2, out=own)
+        own += (heights + np.log(share) - dimension * np.log(scale))[:, None]
+    logs = logs.reshape(-1, points.shape[1])
     top = logs.max(axis=0)
-    total = top + np.log(np.exp(np.maximum(logs - top, -60)).sum(axis=0))
+    logs -= top
+    total = top + np.log(np.exp(np.maximum(logs, -60, out=logs), out=logs).sum(axis=0))
     return np.asarray(total + 0.5 * np.einsum("dn,dn->n", points, points))
 
 

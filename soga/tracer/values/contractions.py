@@ -116,7 +116,7 @@ def along(tracer: Tracer, reduction: Reduction, array: Any, axis: Any) -> Any:
     if not _stays_whole(tracer, factors, math.prod(recipe.shape)):
         return None
     ndim = len(recipe.shape)
-    axes = normalize_axis_tuple(range(ndim) if axis is None else axis, ndim)  # type: ignore[arg-type]
+    axes = normalize_axis_tuple(range(ndim) if axis is None else axis, ndim)
     shape = tuple([size for place, size in enumerate(recipe.shape) if place not in axes])
     count, (low, high) = math.prod(recipe.shape) // math.prod(shape), recipe.bounds()
     bounds = _times(count, (low, high)) if is_sum else (low, high + math.log(count))
