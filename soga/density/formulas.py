@@ -36,6 +36,8 @@ _NEUTRAL = {
 }
 """For each operand, the value at which the result is the other operand."""
 _ABSORBING = {PRIMITIVES[np.logical_and]: 0.0, PRIMITIVES[np.logical_or]: 1.0}
+_CHEAP = 30
+"""So little work is quicker at all points than at some of them."""
 _serials = itertools.count()
 
 
@@ -304,9 +306,10 @@ def _within(primitive: Primitive) -> frozenset[Primitive]:
 
 
 def _patched(function: Function, where: Any, otherwise: Any, *operands: Any) -> Any:
-    count, shape = np.count_nonzero(where), np.broadcast(where, otherwise, *operands).shape
-    if not count:
-        return otherwise if np.shape(otherwise) == shape else np.full(shape, otherwise)
+    """Its result only broadcasts to the shape of its operands."""
+    if not np.count_nonzero(where):
+        return otherwise
+    shape = np.broadcast(where, otherwise, *operands).shape
     result, where = np.full(shape, otherwise, float), np.full(shape, where, bool)
     result[where] = function(*[_chosen(operand, where) for operand in operands])
     return result
@@ -327,9 +330,12 @@ def patched(
     if not isinstance(where, Term):
         return followed(function, *operands) if where else otherwise
     body = traced(function, tuple([None if type(o) is Term else float(o) for o in operands]))
+    inputs = [operand for operand in operands if type(operand) is Term]
+    if body.work <= _CHEAP and not body.has_callback and share:
+        return np.where(where, body.inlined(*inputs)[0], otherwise)
     run = partial(_patched, lambda *values: body(*values)[0])
     patch = Patch(run, None, Patch, 2 + share * body.work, truths=1, body=body)
-    return applied(patch, where, otherwise, *[o for o in operands if type(o) is Term])
+    return applied(patch, where, otherwise, *inputs)
 
 
 def everywhere(truth: Any) -> bool:

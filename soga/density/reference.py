@@ -4,6 +4,7 @@ done. Slots are the rows of an array `(slots, N)`."""
 from __future__ import annotations
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,9 @@ def reader(read: Read) -> Callable[[Array], Any]:
         value = const if type(const) is np.ndarray else np.float64(const)
         return lambda slots: value
     columns, matrix = _scipy_matrix(read.matrix) if read.matrix else (None, None)
+
+    if matrix is None and not has_const and len(terms) == 1 and terms[0][1] is None:
+        return itemgetter(terms[0][0])
 
     def values(slots: Array) -> Any:
         total = None if matrix is None else matrix @ slots[columns]

@@ -89,7 +89,7 @@ class Continuous(Family):
         values = self.from_either_end(upper, tail, *self.clipped(shapes))
         low, high = self.support
         # Far tails overflow. The squares of these limits are still finite.
-        values = np.where(np.isnan(values), np.where(upper, high, low), values)
+        values = patched(np.isnan(values), values, lambda z: np.where(z > 0, high, low), z)
         return np.clip(values, max(low, -1e100), min(high, 1e100))
 
 

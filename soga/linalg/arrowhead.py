@@ -18,7 +18,7 @@ from soga.graph.forms import Array
 
 _ALL_DENSE = 24
 """Up to this many unknowns, looking for a band costs more than it saves."""
-_BY_COLUMNS = 10
+_BY_COLUMNS = 16
 """Up to this size, dense matrices are worked a column at a time for all `N` together."""
 _NARROW = 4
 """Up to this width, the inverse's band is one banded solve, whose own width is the square."""
@@ -103,29 +103,33 @@ def dense_cholesky(matrices: Array) -> Array:
     if _BY_COLUMNS < size <= len(matrices):
         with suppress(np.linalg.LinAlgError):  # It does not say which of them failed.
             return np.linalg.cholesky(matrices.swapaxes(1, 2))
-    lower = np.zeros(matrices.shape)
     if size > _BY_COLUMNS or len(matrices) < size:
+        lower = np.zeros(matrices.shape)
         for matrix, factor in zip(matrices, lower, strict=True):
             own, failed = lapack.dpotrf(matrix.T, lower=1)
             factor[:] = np.nan if failed else own
         return lower
+    # With the points last, each operation runs along a long row.
+    rows, upper = matrices.transpose(1, 2, 0), np.zeros((size, size, len(matrices)))
     for j in range(size):
-        column = matrices[:, j, j:] - np.einsum("nik,nk->ni", lower[:, j:, :j], lower[:, j, :j])
-        lower[:, j:, j] = column / np.sqrt(column[:, :1])
-    return lower
+        row = rows[j, j:] - np.einsum("kin,kn->in", upper[:j, j:], upper[:j, j])
+        np.divide(row, np.sqrt(row[0]), out=upper[j, j:])
+    return upper.transpose(2, 1, 0)
 
 
 def _inverse(lower: Array) -> Array:
-    size, inverse = lower.shape[1], np.zeros(lower.shape)
+    size = lower.shape[1]
     if size > _BY_COLUMNS or 0 < len(lower) < size:
+        inverse = np.zeros(lower.shape)
         for factor, own in zip(lower, inverse, strict=True):
             own[:] = lapack.dtrtri(factor, lower=1)[0]
         return inverse
+    rows, inverse = lower.transpose(1, 2, 0), np.zeros((size, size, len(lower)))
     for j in range(size):
-        inverse[:, j, :j] = -np.einsum("nk,nki->ni", lower[:, j, :j], inverse[:, :j, :j])
-        inverse[:, j, j] = 1.0
-        inverse[:, j] /= lower[:, j, j, None]
-    return inverse
+        inverse[j, :j] = -np.einsum("kn,kin->in", rows[j, :j], inverse[:j, :j])
+        inverse[j, j] = 1.0
+        inverse[j] /= rows[j, j]
+    return np.ascontiguousarray(inverse.transpose(2, 0, 1))
 
 
 class Cholesky:
@@ -136,7 +140,8 @@ class Cholesky:
         self.layout, count = layout, flat.shape[1]
         _, length, width, border = layout
         self.failed = ~np.isfinite(flat.sum(axis=0))
-        flat = np.ascontiguousarray(flat.T)
+        is_by_columns = not length and border < _BY_COLUMNS
+        flat = flat.T if is_by_columns and not self.failed.any() else flat.T.copy()
         if self.failed.any():
             flat[self.failed] = 0.0
         band = flat[:, : length * (width + 1)].reshape(count, length, width + 1)
@@ -147,7 +152,7 @@ class Cholesky:
         self.band = self._factored(band)
         self.cross = self._solved(rest[:, :length], "N")
         corner = (
-            rest[:, length:] - self.cross.swapaxes(1, 2) @ self.cross if length else rest.copy()
+            rest[:, length:] - self.cross.swapaxes(1, 2) @ self.cross if length else rest.copy("K")
         )
         remaining = corner[:, -1, -1].copy()
         corner[:, -1, -1] = 1e300  # The last pivot is not needed, and must not fail.

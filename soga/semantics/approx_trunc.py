@@ -5,12 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from soga.decompositions import upper_factor
 from soga.distributions.families import LOG_SQRT_2PI
 from soga.graph.forms import INF, ROUNDING, Array, Form, Region, snapped
 from soga.graph.nodes import Floor, Observe, Test
 from soga.reasons import Reason
-from soga.semantics.block import Block, merge_dist, norms, triangular
+from soga.semantics.block import Block, merge_dist, norms, triangular, upper_factor
 from soga.semantics.run import Run
 from soga.semantics.splitting import Line, by_kind, narrowed, truncated
 from soga.semantics.truncation import truncate

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from soga.decompositions import upper_factor
 from soga.graph.forms import ROUNDING, Array, Form
 
 DENSITIES, SEEN = range(2)
@@ -21,6 +20,11 @@ _RESIDUE = 2e-15
 def norms(rows: Array) -> Array:
     lengths: Array = np.sqrt(np.einsum("...k,...k->...", rows, rows))
     return lengths
+
+
+def upper_factor(matrices: Array) -> Array:
+    """The `R` of each matrix's QR decomposition."""
+    return np.asarray(np.linalg.qr(matrices, mode="r"))
 
 
 def log_sum(log_values: Array) -> float:

@@ -19,6 +19,8 @@ _MAX_SORTED = 48
 """Quantiles are checked for this many results, evenly spread, since each takes a sort."""
 _FEW = 300
 """With fewer effective nodes, replicates may agree by chance."""
+_RIDGE = 1e-11
+"""Keeps a step finite where features depend on each other."""
 _PARETO_LIMIT = 0.7
 """Past this shape of the weights' tail, a spread between replicates understates the error."""
 
@@ -38,8 +40,16 @@ class Errors(NamedTuple):
 
 def _spread(terms: Array) -> Array:
     """The standard error of sums `(..., N)` that would be 0 with no error."""
-    sums = terms.reshape(*terms.shape[:-1], REPLICATES, terms.shape[-1] // REPLICATES).sum(axis=-1)
-    return np.asarray(np.sqrt(sums.var(axis=-1, ddof=1) * REPLICATES))
+    return _spread_of_sums(_by_replicate(terms).sum(axis=-1))
+
+
+def _by_replicate(values: Array) -> Array:
+    return values.reshape(*values.shape[:-1], REPLICATES, values.shape[-1] // REPLICATES)
+
+
+def _spread_of_sums(sums: Array) -> Array:
+    offsets = sums - sums.sum(axis=-1, keepdims=True) / REPLICATES
+    return np.asarray(np.sqrt((offsets * offsets).sum(axis=-1) * REPLICATES / (REPLICATES - 1)))
 
 
 def evidence_error(weights: Array) -> float:
@@ -74,10 +84,10 @@ def errors(values: Array, weights: Array, sorted_rows: Array) -> Errors:
     for row in sorted_rows[:: len(sorted_rows) // _MAX_SORTED + 1]:
         own, order = weights if weights.ndim == 1 else weights[row], values[row].argsort()
         places = order[np.minimum(np.searchsorted(np.cumsum(own[order]), _LEVELS), len(order) - 1)]
-        below = values[row] <= values[row, places, None]
-        quantiles[row] = (_spread((below - (below @ own)[:, None]) * own) / scale).max() * varies[
-            row
-        ]
+        below, parts = values[row] <= values[row, places, None], _by_replicate(own)
+        masses = np.einsum("lrn,rn->lr", _by_replicate(below), parts)
+        excess = masses - np.outer(masses.sum(axis=1), parts.sum(axis=1))
+        quantiles[row] = (_spread_of_sums(excess) / scale).max() * varies[row]
     factor = _SIGMAS * (2 if weights.ndim == 1 and pareto_shape(weights) > _PARETO_LIMIT else 1)
     moments = np.where(np.isfinite(variances), factor * moments, np.inf)
     if weights.ndim == 1 and (size := 1 / (weights @ weights)) < _FEW:
@@ -98,7 +108,9 @@ def calibrated(weights: Array, features: Array, targets: Array) -> Array:
         if gap < 1e-14 or not np.isfinite(gap):
             break
         centred = features - gaps[:, None]
-        change = -np.linalg.lstsq((centred * current) @ centred.T, gaps, rcond=1e-12)[0] @ centred
+        covariance = (centred * current) @ centred.T
+        covariance.flat[:: len(gaps) + 1] += _RIDGE * covariance.diagonal().max() + 1e-300
+        change = -np.linalg.solve(covariance, gaps) @ centred
         current = current * np.exp(change / max(np.sqrt(current @ change**2), 1.0))
         current = current / current.sum()
     return best

@@ -82,11 +82,15 @@ def mapped(mixture: Gaussians, normals: Array) -> tuple[Array, Array]:
         np.searchsorted(special.ndtri(np.cumsum(shares[:-1])), normals[0]), count
     )
     own = points[:dimension] * np.where(twin, _width(dimension), 1.0)
-    for place, (mean, root) in enumerate(
-        zip(mixture.means, np.linalg.cholesky(mixture.covariances), strict=True)
-    ):
-        members = np.flatnonzero(chosen == place)
-        points[:dimension, members] = mean[:, None] + root @ own[:, members]
+    # Sorted by component, each one's points are a slice.
+    order = chosen.astype(np.int16).argsort(kind="stable")
+    own, ends = own.take(order, axis=1), np.bincount(chosen, minlength=count).cumsum().tolist()
+    roots = np.linalg.cholesky(mixture.covariances)
+    for mean, root, start, end in zip(mixture.means, roots, [0, *ends], ends, strict=False):
+        own[:, start:end] = mean[:, None] + root @ own[:, start:end]
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    points[:dimension] = own.take(places, axis=1)
     return points, -log_ratio(mixture, points[:dimension])
 
 

@@ -62,7 +62,10 @@ def scouted(target: Target, constraints: int) -> Gaussians:
     active, aims = np.arange(count), None
     for turn in range(10 + 3 * dimension):
         old = covariances[active]
-        steps = np.linalg.cholesky(old) @ nodes.normals(dimension, size, turn)
+        steps = np.linalg.cholesky(old).reshape(-1, dimension) @ nodes.normals(
+            dimension, size, turn
+        )
+        steps = steps.reshape(-1, dimension, size)
         points = (means[active, :, None] + steps).swapaxes(0, 1).reshape(dimension, -1)
         logs, distances = target(points)
         ranks = np.maximum(logs + log_prior(points) / _SPREAD**2, _IMPOSSIBLE)
