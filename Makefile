@@ -21,6 +21,7 @@ test: $(VENV)/with-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto
+	$(ONE_THREAD) $(BIN)/pytest -q -n auto --without-llvmlite tests/test_accuracy.py tests/test_recursions.py
 
 test-deep: $(VENV)/with-dev
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto --hypothesis-profile=deep -m hypothesis
@@ -29,7 +30,7 @@ accuracy: $(VENV)/with-testing
 	@$(ONE_THREAD) $(BIN)/python -m benchmarks.accuracy
 
 bench: $(VENV)/with-bench
-	@$(BIN)/python -m benchmarks
+	@$(ONE_THREAD) $(BIN)/python -m benchmarks
 
 notebooks: $(VENV)/with-dev
 	$(BIN)/jupyter execute --inplace examples/notebooks/*.ipynb

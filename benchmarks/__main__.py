@@ -4,12 +4,21 @@ import argparse
 import time
 
 from benchmarks.growth import growth
+from benchmarks.machine_code import machine_code
 from benchmarks.nuts import nuts
 from benchmarks.paper import cuts, paper
 from benchmarks.peers import peers
 from benchmarks.stanli_peer import stan
 
-PARTS = {"stan": stan, "nuts": nuts, "peers": peers, "growth": growth, "paper": paper, "cuts": cuts}
+PARTS = {
+    "stan": stan,
+    "machine": machine_code,
+    "nuts": nuts,
+    "peers": peers,
+    "growth": growth,
+    "paper": paper,
+    "cuts": cuts,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -20,12 +20,27 @@ def reading(model, *arguments):
     return lambda: moments(model.posterior(*arguments))
 
 
-def imports():
-    def importing(names):
-        command = [sys.executable, "-c", f"import {names}"]
-        return lambda: subprocess.run(command, check=True).returncode
+REGRESSION = """
+import numpy as np
+import soga
 
-    return Contest(importing("soga"), lambda: importing("numpy, scipy.special"))
+@soga.model
+def line(x, y):
+    a, b, sigma = soga.gauss(0, 10), soga.gauss(0, 10), soga.half_cauchy(1)
+    soga.observe(soga.gauss(a + b * x, sigma) == y)
+    return a, b, sigma
+
+rng = np.random.default_rng(0)
+x = rng.normal(size=400)
+str(line.posterior(x, rng.normal(1 + 2 * x)))
+"""
+
+
+def scripts(own, other):
+    def running(text):
+        return lambda: subprocess.run([sys.executable, "-c", text], check=True).returncode
+
+    return Contest(running(own), lambda: running(other))
 
 
 class System(NamedTuple):
@@ -217,7 +232,12 @@ def all_marginals(size=None):
 
 
 CONTESTS = {
-    ("`import soga`", "`import numpy, scipy.special`"): imports,
+    ("`import soga`", "`import numpy, scipy.special`"): partial(
+        scripts, "import soga", "import numpy, scipy.special"
+    ),
+    ("a script that fits a regression", "importing those and `scipy.linalg`"): partial(
+        scripts, REGRESSION, "import numpy, scipy.special, scipy.linalg"
+    ),
     ("local level, 10,000 steps", "filterpy"): partial(local_level, by_filterpy),
     ("local level, 10,000 steps", "statsmodels"): partial(local_level, by_statsmodels),
     ("its smoother", "statsmodels"): smoother,

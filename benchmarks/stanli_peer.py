@@ -111,7 +111,6 @@ def measured(set_up):
         return moments(contest.model.posterior(*contest.arguments))
 
     first, (_, own) = cpu_time(lambda: first_call(ours))
-    sampled(contest, "diag_e", 0) if first < 0.3 else None  # It loads on its first use.
     runs, warm = {}, []
     for metric in "diag_e", "dense_e":
         runs[metric] = [sampled(contest, metric, seed) for seed in (1, 2, 3)]

@@ -1,4 +1,5 @@
 import os
+import sys
 from collections import OrderedDict
 
 import pytest
@@ -10,6 +11,15 @@ _PATIENT = {"deadline": None, "database": None, "suppress_health_check": list(He
 settings.register_profile("quick", max_examples=100, derandomize=True, **_PATIENT)
 settings.register_profile("deep", max_examples=5000, **_PATIENT)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--without-llvmlite", action="store_true", help="as if it were not installed")
+
+
+def pytest_configure(config):
+    if config.getoption("--without-llvmlite"):
+        sys.modules["llvmlite"] = None
 
 
 @pytest.fixture

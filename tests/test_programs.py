@@ -19,7 +19,7 @@ from soga.inference.progress import unwatched
 from soga.options import Options
 from soga.rewrites import pipeline
 from soga.testing import strategies
-from tests.support import needs_compiler, program
+from tests.support import assert_near, cells, needs_compiler, on_grid, program
 
 pytestmark = needs_compiler
 
@@ -206,3 +206,19 @@ def test_on_generated_programs_the_back_ends_agree_and_gradients_equal_differenc
         for gradient in slow, fast:
             slopes = gradient(points)[1][:, is_smooth]
             np.testing.assert_allclose(slopes, fine[:, is_smooth], rtol=1e-4, atol=1e-5)
+
+
+def test_a_rate_that_dies_out_is_not_made_negative_by_the_solvers_error():
+    times, counts = np.arange(41.0), np.array([63, 24, 8, 3, 1, 1] + [0] * 34)
+
+    @soga.model
+    def model():
+        rate = soga.uniform(0.5, 2)
+        left = integrate.odeint(lambda y, t: -rate * y, [100.0], times)[:, 0]
+        soga.observe(soga.poisson(-np.diff(left)) == counts)
+        return rate
+
+    rates = cells(0.5, 2, 3000)
+    means = -np.diff(100 * np.exp(-rates[:, None] * times))
+    (mean,), (std,), _ = on_grid(lambda _: (counts * np.log(means) - means).sum(axis=1), rates)
+    assert_near(model.posterior()["rate"], mean, std)

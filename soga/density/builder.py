@@ -111,6 +111,13 @@ class Builder:
             return (free[place] if place < len(free) else Cells(formula.literals[0])).along(axes)
         return self._elementwise(formula, [operand.along(axes) for operand in free], axes)
 
+    def product(self, left: Cells, right: Cells) -> Cells:
+        """It is an operation only if both sides vary."""
+        if left.terms and right.terms:
+            return self.call(np.multiply, left, right)
+        self.shape(union((left, right)))
+        return left.times(right) if left.terms else right.times(left)
+
     def stored(self, cells: Cells) -> Cells:
         """The same values, each in a slot of its own."""
         if len(cells.terms) == 1 and not np.any(cells.const) and np.all(cells.terms[0][1] == 1):

@@ -15,6 +15,7 @@ from soga.density.evaluation import Evaluator
 from soga.density.formulas import UntraceableError
 from soga.density.lowering import kernels, variates
 from soga.density.lowering.kernels import NoDensity
+from soga.density.lowering.rounding import Rounding
 from soga.density.lowering.scans import Turns
 from soga.density.lowering.tables import Link, Step, Table, eliminate
 from soga.density.program import Callback, Program, Reduction
@@ -24,14 +25,11 @@ from soga.errors import Site, SogaError
 from soga.graph import nodes
 from soga.graph.forms import (
     INF,
-    ROUNDING,
-    UNBOUNDED,
     Argument,
     Array,
     Call,
     Expression,
     Form,
-    Region,
     affine,
     snapped,
 )
@@ -72,10 +70,7 @@ class Compiler:
         self.grid_axes: set[int] = set()
         self.tag: Any = None
         """Goes with the tables that are made, and with those that they are summed into."""
-        self._chosen: set[int] = set()
-        """The variables that may equal another, as the result of a branch or of `max` does."""
-        self._solved: dict[int, Node] = {}
-        """The outputs of solvers, and their multiples, each with its node."""
+        self._rounding = Rounding(graph, self.builder, self.form)
         self._row_axes: dict[int, int] = {}
         self.spared: set[int] = set()
         """The axes that are not summed out."""
@@ -223,20 +218,14 @@ class Compiler:
         function = expression.function
         operands = [self._expression(argument, values, axis) for argument in expression.arguments]
         if function is affine:
-            return total([self._product(*operands[:2]), operands[2]])
+            return total([self.builder.product(*operands[:2]), operands[2]])
         if function is np.multiply:
-            return self._product(*operands)
+            return self.builder.product(*operands)
         if function is np.add:
             return total(operands)
         if function is np.negative or function is np.subtract:
             return total([*operands[:-1], operands[-1].scaled(-1.0)])
         return self.builder.call(function, *operands)
-
-    def _product(self, left: Cells, right: Cells) -> Cells:
-        if left.terms and right.terms:
-            return self.builder.call(np.multiply, left, right)
-        self.builder.shape(union((left, right)))
-        return left.times(right) if left.terms else right.times(left)
 
     def _guarded(self, node: Node, cells: Cells) -> Cells:
         if node.guard is None:
@@ -244,52 +233,7 @@ class Compiler:
         guard = self.form(node.guard)
         if guard.terms:
             return self.builder.call(kernels.masked, guard, cells)
-        return self._product(guard, cells)
-
-    def _distance(self, form: Form, value: Cells, region: Region) -> Cells:
-        kind, size = Kind.DENSITY if form.is_array else kind_of(form, self.graph.kinds), 0.0
-        if kind is Kind.DISCRETE:
-            ends = [(c, self.graph.bounds.get(v, UNBOUNDED)) for v, c in form.terms.items()]
-            size = sum([abs(c * end) for c, pair in ends for end in pair if abs(end) < INF])
-        if kind in (Kind.DISCRETE, Kind.MIXED) or (region.is_point and not form.is_array):
-            size += abs(form.const) + sum([abs(end) for end in region[:2] if abs(end) < INF])
-        slack = Cells(min(ROUNDING * size, 0.4))
-        if len(form.terms) > 1 and not form.is_array and kind > Kind.DISCRETE:
-            # `max(a, b) - a` is often exactly 0, but for rounding.
-            own = [self.value(v).scaled(c) for v, c in form.terms.items() if v in self._chosen]
-            sizes = [self.builder.call(np.abs, cells) for cells in own[:_MAX_TERMS]]
-            slack = (
-                total([Cells(size + abs(form.const)), *sizes]).scaled(ROUNDING) if own else slack
-            )
-        return self.builder.call(kernels.distance_to(region), value, slack)
-
-    def _follow_errors(self, node: Node) -> None:
-        """Through one sum and one product, as in `share * -np.diff(path)`."""
-        sources = {type(self._solved[v]) for v in node.inputs() if v in self._solved}
-        if sources and sources <= {nodes.ApplyVector, nodes.Assign} - {type(node)}:
-            self._solved[node.out] = node
-
-    def _doubt(self, form: Form) -> Cells:
-        """How far a form may be off, through the errors of the solvers that it reads."""
-        call, parts = self.builder.call, [Cells(0.0)]
-        for variable in self._solved.keys() & form.terms:
-            node = self._solved[variable]
-            if isinstance(node, nodes.ApplyVector):
-                relative, absolute = node.errors
-                part = call(np.abs, self.values[variable]).scaled(relative, absolute)
-            elif type(node) is nodes.Product:
-                sizes = [call(np.abs, self.form(factor)) for factor in node.forms]
-                part = total(list(map(self._product, sizes[::-1], map(self._doubt, node.forms))))
-            else:
-                part = self._doubt(node.forms[0])
-            parts.append(part.scaled(abs(form.terms[variable])))
-        return total(parts)
-
-    def _beyond_doubt(self, form: Form, value: Cells, region: Region) -> Cells:
-        """A solver's error must not break a requirement, as by making a rate of 0 negative."""
-        if self._solved.keys().isdisjoint(form.terms):
-            return value
-        return self.builder.call(kernels.nearly_within(region), value, self._doubt(form))
+        return self.builder.product(guard, cells)
 
     # Nodes
 
@@ -300,20 +244,19 @@ class Compiler:
         if kind is nodes.Draw:
             return self._draw(node)  # type: ignore[arg-type]
         values = [self.form(form) for form in node.forms]
-        if kind is nodes.Assign or kind is nodes.Product:
-            self._follow_errors(node)
+        self._rounding.follow(node)
         match node:
             case nodes.Assign():
                 value = self._short(values[0])
             case nodes.Product():
-                value = self._product(*values)
+                value = self.builder.product(*values)
             case nodes.Select() if values[0].terms:
                 value = call(kernels.select, *values)
             case nodes.Select():
                 index, *arms = values
                 places = np.clip(index.const, 0, len(arms) - 1).astype(np.intp)
                 masks = [Cells((places == i) + 0.0, index.axes) for i in range(len(arms))]
-                value = self._short(total(list(map(self._product, masks, arms))))
+                value = self._short(total(list(map(self.builder.product, masks, arms))))
             case nodes.Floor():
                 value = call(kernels.floor, values[0])
             case nodes.Apply():
@@ -325,18 +268,19 @@ class Compiler:
                 point = node.region.low == node.region.high
                 if node.dense and point and not self.graph.is_discrete(node.forms[0]):
                     raise NoDensity
-                value = call(kernels.is_zero, self._distance(node.forms[0], values[0], node.region))
+                value = call(
+                    kernels.is_zero, self._rounding.distance(node.forms[0], values[0], node.region)
+                )
                 self.tests.append((node, values[0]))
             case Scan():
                 return self.values.update(zip(node.outs, Turns(self, node).outputs(), strict=True))
             case nodes.ApplyVector():
                 outs = [self._guarded(node, value) for value in self._vector(node, values)]
                 self.values.update(zip(node.outs, outs, strict=True))
-                self._solved.update(dict.fromkeys(node.outs if any(node.errors) else (), node))
                 return self.functions.extend((node, value) for value in outs)
             case nodes.Require():
-                value = self._beyond_doubt(node.forms[0], values[0], node.region)
-                distance = self._distance(node.forms[0], value, node.region)
+                value = self._rounding.beyond_doubt(node.forms[0], values[0], node.region)
+                distance = self._rounding.distance(node.forms[0], value, node.region)
                 self.requirements.append((node, self._guarded(node, distance)))
                 return self._constrain(self.requirements[-1][1])
             case nodes.Abandon():
@@ -347,10 +291,6 @@ class Compiler:
         if kind is nodes.Apply:
             self.functions.append((node, value))
         discrete = self.graph.kinds[node.out] <= Kind.DISCRETE
-        if not discrete and (
-            kind in (nodes.Select, nodes.Apply) or not self._chosen.isdisjoint(node.inputs())
-        ):
-            self._chosen.add(node.out)
         self.values[node.out] = self._compact(value) if discrete else value
         return None
 
@@ -389,7 +329,9 @@ class Compiler:
             log = call(kernels.likelihood(node.family), *parameters)
             densities = isinstance(node.family, Continuous)
         elif node.forms[1].terms or node.forms[1].const:
-            scale = self._product(values[1], Cells(node.spread, (axis,) * np.ndim(node.spread)))
+            scale = self.builder.product(
+                values[1], Cells(node.spread, (axis,) * np.ndim(node.spread))
+            )
             densities, kernel = node.region.is_point, kernels.gaussian
             if self.settings.penalised and kind_of(node.forms[1], self.graph.kinds) < Kind.DENSITY:
                 kernel = kernels.gaussian_or_point
@@ -398,7 +340,9 @@ class Compiler:
         elif node.region.is_point and not self.graph.is_discrete(node.forms[0]):
             raise NoDensity
         else:
-            distance = self._guarded(node, self._distance(node.forms[0], values[0], node.region))
+            distance = self._guarded(
+                node, self._rounding.distance(node.forms[0], values[0], node.region)
+            )
             if axis >= 0 and not given:
                 distance = self._summed(distance, axis)
             return self._constrain(distance)
@@ -457,7 +401,7 @@ class Compiler:
                     self.weigh(
                         self._guarded(node, call(kernels.possible, log) if log.axes else log)
                     )
-            value = self._product(scale, value)
+            value = self.builder.product(scale, value)
         self.values[node.out] = self._guarded(node, value)
         return None
 
