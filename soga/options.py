@@ -23,6 +23,8 @@ class Options:
     order: int | Literal["auto"] = "auto"
     max_components: int | None = None
     tolerance: float = 0.05
+    method: Literal["auto", "sampling"] = "auto"
+    seed: int = 0
     progress: bool | None = None
     compile: bool | None = None
     threads: int | None = None
@@ -41,6 +43,21 @@ class Options:
             raise ModelError(
                 f"tolerance must be a positive number, but is {self.tolerance!r}",
                 "Give it in posterior standard deviations, such as `tolerance=0.05`.",
+            )
+        if self.method not in ("auto", "sampling"):
+            raise ModelError(
+                f'method must be "auto" or "sampling", but is {self.method!r}',
+                "Leave it out to let soga decide.",
+            )
+        if self.method == "sampling" and self.order != "auto":
+            raise ModelError(
+                f'method="sampling" aims at the true posterior, and order={self.order} does not',
+                "Leave out one of the two.",
+            )
+        if isinstance(self.seed, bool) or not isinstance(self.seed, Integral) or self.seed < 0:
+            raise ModelError(
+                f"seed must be a whole number, 0 or more, but is {self.seed!r}",
+                "Give one such as `seed=1`.",
             )
         for name in "progress", "compile":
             if (value := getattr(self, name)) not in (None, True, False):

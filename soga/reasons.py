@@ -27,7 +27,8 @@ class Reason(Enum):
     LOOP = "left out the paths still looping, of probability {}"
     INTEGRATED = "integrated numerically"
     PROPAGATED = "matched the moments of these observations jointly"
-    MOVED = "moved points to where these observations are likely"
+    LONG_TAIL = "a result has a long tail, so its standard deviation may be off by {}"
+    SAMPLED = "sampled under these observations"
 
 
 class Note(NamedTuple):

@@ -48,3 +48,17 @@ def test_the_fixed_points_are_as_even_as_scipys(dimension):
     theirs = [stats.qmc.Sobol(dimension, seed=seed).random(256) for seed in range(8)]
     assert (np.sort(np.floor(own * 256), axis=0) == np.arange(256)[:, None]).all()
     assert stats.qmc.discrepancy(own) < 1.2 * max(map(stats.qmc.discrepancy, theirs))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_frequency_is_found_among_a_thousand_waves(seed):
+    rng = np.random.default_rng(seed)
+    t, true = rng.uniform(0, 100, 300), rng.uniform(1, 9)
+    y = rng.normal(np.sin(2 * np.pi * true * t))
+    body = "f = uniform(0, 10)\nobserve(gauss(np.sin(2 * np.pi * f * t), 1) == y)\nreturn f"
+
+    def log_density(f):
+        return -0.5 * ((y - np.sin(2 * np.pi * f[:, None] * t)) ** 2).sum(axis=1)
+
+    (mean,), (std,), _ = on_grid(log_density, cells(true - 0.02, true + 0.02, 2000))
+    assert_near(only(program(body, t=t, y=y).posterior()), mean, std)

@@ -52,7 +52,9 @@ def evaluated(function, operands, compile, gradient=False):
     value = builder.call(function, *[builder.input() for _ in operands])
     program = scheduling.program(builder, [[value]])
     with using(Options(compile=compile)), np.errstate(all="ignore"):
-        outputs = Evaluator(with_gradient(program) if gradient else program, 1)(operands)
+        outputs = Evaluator(
+            with_gradient(program, np.arange(program.inputs)) if gradient else program, 1
+        )(operands)
     return outputs[1] if gradient else outputs[0][0]
 
 

@@ -222,3 +222,19 @@ def test_a_rate_that_dies_out_is_not_made_negative_by_the_solvers_error():
     means = -np.diff(100 * np.exp(-rates[:, None] * times))
     (mean,), (std,), _ = on_grid(lambda _: (counts * np.log(means) - means).sum(axis=1), rates)
     assert_near(model.posterior()["rate"], mean, std)
+
+
+def test_a_short_pulse_between_two_readings_is_not_stepped_over():
+    @soga.model
+    def model():
+        dose = soga.lognormal(1, 1)
+        level = integrate.odeint(lambda c, t: -0.1 * c + 4 * dose * (10 <= t < 10.25), 0, [0, 24])
+        soga.observe(soga.gauss(level[1, 0], 0.05) == 0.7)
+        return dose
+
+    def log_density(dose):
+        level = 40 * dose * (np.exp(-1.375) - np.exp(-1.4))
+        return -200 * (level - 0.7) ** 2 - (np.log(dose) - 1) ** 2 / 2 - np.log(dose)
+
+    (mean,), (std,), _ = on_grid(log_density, cells(0, 8, 8000))
+    assert_near(model.posterior()["dose"], mean, std)

@@ -182,3 +182,30 @@ def test_data_that_no_path_explains_are_refused_with_their_line():
     """
     with pytest.raises(soga.ZeroEvidenceError, match="observe"):
         program(body, y=np.where(np.arange(50) == 40, 3.0, 0.5)).posterior()
+
+
+@pytest.mark.parametrize("count", [4, 9])
+def test_a_chain_whose_random_rows_are_chosen_by_its_state_has_the_forward_likelihood(count):
+    rng = np.random.default_rng(count)
+    y = rng.normal(3 * (np.cumsum(rng.random(120) < 0.15) % count))
+
+    @soga.model
+    def model():
+        p, state = soga.beta(2, 8), 0
+        moves = (1 - p) * np.eye(count) + p / count
+        for value in y:
+            state = soga.categorical(moves[state])
+            soga.observe(soga.gauss(3 * state, 1) == value)
+        return p
+
+    def log_density(p):
+        chances, logs = np.eye(count)[0], np.log(p) + 7 * np.log1p(-p)
+        for value in y:
+            chances = (1 - p[:, None]) * chances + p[:, None] / count
+            chances *= np.exp(-0.5 * (value - 3 * np.arange(count)) ** 2)
+            logs += np.log(total := chances.sum(axis=1))
+            chances /= total[:, None]
+        return logs
+
+    (mean,), (std,), _ = on_grid(log_density, cells(0, 1, 2000))
+    assert_near(model.posterior()["p"], mean, std)

@@ -167,7 +167,7 @@ def test_a_root_finder_is_called_point_by_point():
     assert_weighted(result(model), flow, weights)
 
 
-def test_item_response_with_discriminations_comes_near_and_warns():
+def test_item_response_with_discriminations_gives_the_reference_posterior():
     data, truth = published("irt")
 
     @soga.model
@@ -179,13 +179,12 @@ def test_item_response_with_discriminations_comes_near_and_warns():
         observe(bernoulli(special.expit(a[:, None] * (ability - b[:, None]))) == answers)
         return scales, mu, b
 
-    with pytest.warns(soga.AccuracyWarning, match="A lower `tolerance`"):
-        post = model.posterior(data["y"])
-    assert_reference(post, truth, 0.15)
+    post = model.posterior(data["y"])
+    assert_reference(post, truth, 0.1)
     assert np.min(post["scales"].interval(0.999)) > 0
 
 
-def test_a_curve_whose_noise_is_a_curve_comes_near_and_warns(request):
+def test_a_curve_whose_noise_is_a_curve_gives_the_reference_posterior():
     data, truth = published("crash_test")
 
     def curve(basis, frequencies):
@@ -203,11 +202,6 @@ def test_a_curve_whose_noise_is_a_curve_comes_near_and_warns(request):
         observe(gauss(level + signal, np.exp(log_noise + noise)) == data["Y"])
         return level, log_noise, size
 
-    with pytest.warns(soga.AccuracyWarning) as caught:
-        post = model.posterior()
-    assert_reference(post, truth, 0.15)
+    post = model.posterior()
+    assert_reference(post, truth, 0.1)
     assert min(post["size"].interval(0.999)) > 0
-    # Marked only here, so that the assertions above bind on every version.
-    is_new = np.lib.NumpyVersion(np.__version__) >= "2.5.0"
-    request.applymarker(pytest.mark.xfail(is_new, reason="chains keep apart, so it says to sample"))
-    assert "A lower `tolerance`" in str(caught.pop(soga.AccuracyWarning).message)

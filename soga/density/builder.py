@@ -23,6 +23,7 @@ LARGE = 24
 """From this many cells, an operation is worth splitting and fusing. Smaller ones are batched."""
 _MAX_SLOTS = 2**24
 _MAX_SHARED = 4096
+_MANY_ROWS, _WORTH_POOLING = 64, 150
 _WORTH_A_SLOT = 4
 """A part of a formula that is cheaper than this is worked out again in each cell."""
 
@@ -109,7 +110,22 @@ class Builder:
         if not formula.instructions:
             (place,) = formula.outputs
             return (free[place] if place < len(free) else Cells(formula.literals[0])).along(axes)
+        if len(shape) == 1 and shape[0] >= _MANY_ROWS and formula.work > _WORTH_POOLING:
+            if (pooled := self._pooled(formula, free, axes)) is not None:
+                return pooled
         return self._elementwise(formula, [operand.along(axes) for operand in free], axes)
+
+    def _pooled(self, formula: Formula, operands: list[Cells], axes: Axes) -> Cells | None:
+        """A dear function of one column of data, once for each distinct datum if those are few."""
+        columns = [operand for operand in operands if operand.axes]
+        if len(columns) != 1 or columns[0].terms or not np.ndim(columns[0].const):
+            return None
+        values, places = np.unique(columns[0].const, return_inverse=True)
+        if 2 * len(values) > len(places):
+            return None
+        own = (self.axis(len(values)),)
+        given = [Cells(values, own) if cells.axes else cells.along(own) for cells in operands]
+        return self._elementwise(formula, given, own).mapped(lambda slots: slots[places], axes)
 
     def product(self, left: Cells, right: Cells) -> Cells:
         """It is an operation only if both sides vary."""

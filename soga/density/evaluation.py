@@ -61,6 +61,10 @@ def using(options: Options) -> Iterator[None]:
         _call.reset(token)
 
 
+def current_options() -> Options:
+    return call.options if (call := _call.get()) else Options()
+
+
 def _obstacle() -> str | None:
     from soga.density.machine import jit
 

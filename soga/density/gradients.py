@@ -207,8 +207,8 @@ class _Reversal:
 _PRODUCT = Formula.of(lambda adjoint, slope: [_times(adjoint, slope)], 2)
 
 
-def with_gradient(program: Program) -> Program:
-    """A program with one more output: the derivatives of its first, which is one number."""
+def with_gradient(program: Program, inputs: Array) -> Program:
+    """With one more output: the derivatives of its first, which is one number, in some inputs."""
     reversal = _Reversal(program)
     for step in program.steps:
         if isinstance(step, Map):
@@ -217,7 +217,7 @@ def with_gradient(program: Program) -> Program:
             reversal.equation(step, step.function)
         else:
             reversal.routine(step)
-    gradient = Output(reversal.adjoint(FIRST_INPUT + np.arange(program.inputs)), program.inputs)
+    gradient = Output(reversal.adjoint(FIRST_INPUT + inputs), len(inputs))
     steps = (*reversal.forward, *reversal.backward[::-1])
     zeros = range(program.slots, 2 * program.slots)
     return Program(program.inputs, reversal.slots, steps, (*program.outputs, gradient), zeros)

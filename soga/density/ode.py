@@ -25,6 +25,7 @@ RELATIVE_ERROR = 3e-7
 """Of one step. That leaves whole solutions right, and smooth, to about one part in a million."""
 ABSOLUTE_ERROR = 1e-10
 """Of one step, in units of the largest initial value, or of 1 if that is less."""
+_FORCED_STEPS, _SWITCHED_STEPS = 48, 512
 _MAX_STEPS = 5000
 """Beyond those that the output times need."""
 LEAST_STEP = 1e-18
@@ -54,6 +55,19 @@ def usual_work(times: Array, size: int, slope: float) -> float:
     return (_USUAL_STEPS + len(times)) * _STAGES * (slope + _ITEM_WORK * (size + 1))
 
 
+def _least_steps(slope: Formula) -> int:
+    """An error estimate cannot see a pulse that a step passes over. So a slope that reads the time
+    gets short steps, and shorter ones if it switches with it."""
+    timed, least = {0}, 0
+    first = slope.arity + len(slope.literals)
+    for place, (primitive, operands) in enumerate(slope.instructions, first):
+        if not timed.isdisjoint(operands):
+            timed.add(place)
+            is_smooth = any(primitive.slopes or [True]) and not primitive.truths
+            least = max(least, _FORCED_STEPS if is_smooth else _SWITCHED_STEPS)
+    return least
+
+
 class Equation(VectorFunction):
     """From the parameters and then the first state, to the states at all later times.
 
@@ -61,10 +75,13 @@ class Equation(VectorFunction):
     """
 
     def __init__(self, slope: Formula, times: Array, accuracy: Accuracy) -> None:
+        if accuracy.max_step == INF and (least := _least_steps(slope)):
+            accuracy = accuracy._replace(max_step=float(times[-1] - times[0]) / least or INF)
         self.slope, self.times, self.accuracy = slope, times, accuracy
         self.size = len(slope.outputs)
         self.parameters = slope.arity - 1 - self.size
         self.work = usual_work(times, self.size, slope.work)
+        self.work *= 1 + (times[-1] - times[0]) / accuracy.max_step / 100
 
     def __call__(self, points: Array) -> Array:
         return later_states(self.slope, self.times, self.accuracy, self.parameters, points)

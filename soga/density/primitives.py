@@ -109,6 +109,11 @@ def _student_density(df: Any, x: Any) -> Any:
     return np.exp(-special.betaln(0.5, df / 2) - (df + 1) / 2 * np.log1p(x * x / df)) / np.sqrt(df)
 
 
+def _power_slope(y: Any, base: Any, exponent: Any) -> Any:
+    at_zero = np.where(exponent > 1, 0.0, np.where(exponent == 1, 1.0, exponent * INF))
+    return np.where(exponent == 0, 0.0, np.where(base == 0, at_zero, exponent * y / base))
+
+
 def _one_if(truth: Any) -> Any:
     return np.where(truth, 1.0, 0.0)
 
@@ -131,8 +136,7 @@ _define(np.copysign, lambda a, b: a.copysign(b), 2, lambda y, a, b: np.sign(a) *
 _monotone(np.sqrt, lambda x: x.sqrt(), 7, lambda y, x: 0.5 / y, np.square, _ABOVE_ZERO,
           domain=NON_NEGATIVE)
 _monotone(np.cbrt, _LIBRARY, 150, lambda y, x: 1 / (3 * y * y), lambda y: y**3)
-_define(np.power, _LIBRARY, 150, lambda y, a, b: np.where(b == 0, 0.0, b * np.power(a, b - 1)),
-        lambda y, a, b: special.xlogy(y, a))
+_define(np.power, _LIBRARY, 150, _power_slope, lambda y, a, b: special.xlogy(y, a))
 _define(np.hypot, _LIBRARY, 100, lambda y, a, b: a / y, lambda y, a, b: b / y)
 
 # Steps

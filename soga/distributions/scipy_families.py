@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from soga.density.formulas import Term
 from soga.distributions import families
 from soga.distributions.families import Continuous, Discrete, Function
 from soga.distributions.parameters import POSITIVE, REAL, WHOLE, Domain
@@ -140,6 +141,22 @@ def _domains(dist: Any) -> list[Domain]:
     return domains
 
 
+def _open_density(dist: Any, public: Function, loc: float, scale: float, *fixed: float) -> Function:
+    """The log density, from the formula that SciPy's classes define if that can be compiled."""
+
+    def written_out(x: Any, *given: Any) -> Any:
+        x, shapes = (x - loc) / scale, fixed or given
+        is_inside = dist._support_mask(x, *shapes) & dist._argcheck(*shapes)
+        return np.where(is_inside, dist._logpdf(x, *shapes) - math.log(scale), -INF)
+
+    def log_density(*values: Any) -> Any:
+        if any(isinstance(value, Term) for value in values):
+            return written_out(*values)  # If this fails, the whole becomes a callback.
+        return public(*values)
+
+    return log_density
+
+
 def _total(method: Function) -> Function:
     """A method that gives NaN where SciPy's searches or series give up."""
 
@@ -169,7 +186,7 @@ def _from_classic(dist: Any) -> Continuous | Discrete:
         common["valid"] = lambda *shapes: 1.0 - np.isnan(dist.support(*shapes)[0])
     if hasattr(dist, "pdf"):
         common |= {name: _total(getattr(dist, name)) for name in ("cdf", "sf", "ppf", "isf")}
-        density = _total(dist.logpdf)
+        density = _open_density(dist, _total(dist.logpdf), 0.0, 1.0)
         return Continuous(dist.name, support, density, ranges, moments=dist.stats, **common)
     _check_whole(dist.name, getattr(dist, "xk", 0))
     return Discrete(
@@ -245,7 +262,9 @@ def from_scipy(frozen: Any) -> Continuous | Discrete:
     if hasattr(frozen.dist, "pdf"):
         functions = {method: getattr(frozen, method) for method in ("cdf", "sf", "ppf", "isf")}
         moments = cache(frozen.stats)
-        return Continuous(name, support, frozen.logpdf, scipy=frozen, moments=moments, **functions)
+        shapes, loc, scale = frozen.dist._parse_args(*frozen.args, **frozen.kwds)
+        density = _open_density(frozen.dist, frozen.logpdf, loc, scale, *shapes)
+        return Continuous(name, support, density, scipy=frozen, moments=moments, **functions)
     _check_whole(name, getattr(frozen.dist, "xk", 0), frozen.median())
     return Discrete(
         name,

@@ -7,7 +7,7 @@ output is 0. The arms of a test are guarded by its output, and `Select` joins th
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -309,6 +309,8 @@ class Inferred(NamedTuple):
     """For each variable, the mixture that holds it."""
     exact: bool
     error: float | None
+    errors: Mapping[int, float] | None = None
+    """For the variables whose own error is known."""
 
 
 class Prior:

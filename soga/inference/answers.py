@@ -11,9 +11,9 @@ from soga.graph.loops import Loop, expanded
 from soga.graph.nodes import Abandon, Draw, Graph, Node, Prune
 from soga.inference import domains, node_by_node
 from soga.inference.budget import Advance
-from soga.inference.choice import Chooser
 from soga.inference.node_by_node import Context
 from soga.inference.solution import Answer, Trouble, distance
+from soga.inference.solver import Solver
 from soga.options import Options
 from soga.reasons import Reason
 from soga.rewrites import pipeline
@@ -34,18 +34,18 @@ def _at_order(graph: Graph, context: Context, rewrites: frozenset[str]) -> Answe
 def _by_default(
     graph: Graph, context: Context, rewrites: frozenset[str], checks: bool = True
 ) -> Answer:
-    simple, chooser = pipeline.simplified(graph, rewrites), Chooser(context, rewrites)
+    simple, solver = pipeline.simplified(graph, rewrites), Solver(context, rewrites)
 
     def check() -> None:
-        if checks and chooser.has_integrated:
+        if checks and solver.has_integrated:
             domains.check(
                 graph,
-                chooser.suspects,
+                solver.suspects,
                 lambda own: _by_default(own, context, rewrites, False).moments()[0, 0],
             )
 
     try:
-        solution = chooser.solve(simple)
+        solution = solver.solve(simple)
     except ZeroEvidenceError:
         check()
         raise
@@ -89,7 +89,7 @@ def _with_loops(graph: Graph, context: Context, rewrites: frozenset[str]) -> Ans
     if not any(map(_is_fixed_by_hand, graph.nodes + bodies)):
         from soga.inference import chains, scans  # Small models never pay for these imports.
 
-        found = chains.solve(graph, options, advance)
+        found = None if options.method == "sampling" else chains.solve(graph, options, advance)
         if found is not None and (found.error <= options.tolerance or options.max_components):
             return Answer(found, graph.results)
         if (batched := scans.with_likelihoods(graph)) is not None:

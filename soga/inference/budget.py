@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+
+from soga.semantics.run import OutOfWork
 
 Advance = Callable[[int, int], None]
 
@@ -13,10 +16,12 @@ class Budget:
     def __init__(self, allowed: float, tolerance: float, advance: Advance) -> None:
         self.allowed, self.tolerance, self.advance = allowed, tolerance, advance
         self.spent = 0.0
-        self.overdraft = 2.0
-        """A search may begin if it should take up to this many times what is left."""
+        self.limit = math.inf
+        """Past this, whatever loop is running is stopped."""
         self.reserve = 0.0
         """More that may be spent on an answer that is nearly good enough."""
+        self.expected = 0.0
+        """What the whole run should take, if that is known."""
 
     @property
     def left(self) -> float:
@@ -24,4 +29,6 @@ class Budget:
 
     def spend(self, work: float) -> None:
         self.spent += work
-        self.advance(int(self.spent / 1000), 0)
+        if self.spent > self.limit:
+            raise OutOfWork
+        self.advance(int(self.spent / 1000), int(self.expected / 1000))

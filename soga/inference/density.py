@@ -156,7 +156,10 @@ class Density:
     def gradient(self) -> Evaluator:
         """Gives the log likelihood and its gradient. No Gaussians may be eliminated."""
         assert self.model is None
-        return Evaluator(with_gradient(self.compiler.program(self._outputs[0])), 10 * USUAL_POINTS)
+        return Evaluator(
+            with_gradient(self.compiler.program(self._outputs[0]), np.arange(self.dimension)),
+            10 * USUAL_POINTS,
+        )
 
     def _eliminate_gaussians(self, graph: Graph, roles: Roles, extras: Extras) -> list[Form]:
         """Gives the forms that the outer program must work out for that."""
@@ -180,7 +183,7 @@ class Density:
         self.cost += self._gram.cost + 0.012 * layout.size + 2e-4 * layout.flops
         self._cells = 8 * (layout.size + self._gram.cells)
         if sites is not None:
-            self.propagation = Propagation(sites, own)
+            self.propagation = Propagation(sites, own, self.budget.spend)
             self.cost += 4 * (self.propagation.sweep_cost + 7 * sites.cost)
             self._cells += 8 * self.propagation.gram.cells + 12 * (sites.count + sites.slots)
         coefficients = [
@@ -200,7 +203,6 @@ class Density:
         (logs,), distances, needs, *tables = evaluate(points)
         gaussian, propagated, work = None, None, self.cost * points.shape[1]
         if self.model is not None:
-            before = self.propagation.work if self.propagation else 0
             own, gaussian, propagated = self._gaussian(needs)
             logs = logs + own
             if self.propagation:
@@ -208,7 +210,7 @@ class Density:
                     propagated[0].factors,
                     np.nan_to_num(logs - (points**2).sum(axis=0) / 2, nan=-np.inf),
                 )
-                work = self.propagation.work - before
+                work = 0.0  # It has counted its own sweeps.
         self.budget.spend(self.overhead + work)
         possible = (logs > -1e29) & (logs < np.inf)
         if not possible.all():

@@ -15,7 +15,7 @@ from soga.inference.budget import Advance
 from soga.inference.environment import roomy
 from soga.inference.node_by_node import Context
 from soga.inference.progress import Progress, unwatched
-from soga.inference.solution import Answer, Solution, Trouble, distance
+from soga.inference.solution import Answer, Trouble, distance
 from soga.options import Options
 from soga.posterior.posterior import Posterior
 from soga.reasons import Note, Reason
@@ -29,12 +29,18 @@ _NEGLIGIBLE = 1e-10
 _STABLE = 1e-4
 """...and twice the turns moved the posterior by less: an observation may favour long runs."""
 
+_MAX_NAMED = 8
 _ADVICE = {
     Trouble.WORK: "A lower `tolerance` allows more work. Rescaling or tighter priors may help too.",
     Trouble.NO_VARIANCE: "A result seems to have no variance. Its quantiles are still good: read "
     "those, return its logarithm, or use a lighter tail.",
     Trouble.TOO_MANY_UNKNOWNS: "Too many unknowns act on each other in ways that are not linear. "
-    "Fix some of them, or use a sampler.",
+    "Fix some of them, or give each observed equality a little noise.",
+    Trouble.MODES: "There seem to be separate modes, whose shares are not known. If they differ "
+    "only in an order or a sign, fix that with `observe(a < b)`, or return what does not depend on "
+    "it. Otherwise narrow the priors.",
+    Trouble.DIVERGENCE: "The posterior bends too sharply in places for the sampler to follow. "
+    "Tighter priors help, above all ones that keep scales away from 0 and from huge values.",
     Trouble.TOO_DENSE: "Too many discrete values depend on each other. Give them fewer outcomes, "
     "or give a random loop a fixed number of turns.",
     Trouble.UNSOLVED_EQUATION: "soga could not solve an observed equality for any one draw. Give "
@@ -146,7 +152,7 @@ def solved(
     )
     solution = answer.solution
     if solution.error > options.tolerance and options.order == "auto":
-        warn(_inaccurate(solution, options), AccuracyWarning)
+        warn(_inaccurate(answer, options), AccuracyWarning)
     if solution.outweighed is not None:
         warn(
             "this path was left out, because it observes a density and another path observes "
@@ -159,7 +165,12 @@ def solved(
     return Posterior(answer, options)
 
 
-def _inaccurate(solution: Solution, options: Options) -> str:
+def _inaccurate(answer: Answer, options: Options) -> str:
+    solution, doubtful = answer.solution, []
+    for name, result in answer.results.items():
+        errors = [solution.error_of(variable) for form in result.forms for variable in form.terms]
+        doubtful += [f"`{name}`"] * (max(errors, default=0.0) > options.tolerance)
+    named = ", ".join(doubtful[:_MAX_NAMED] + ["and more"] * (len(doubtful) > _MAX_NAMED))
     size = (
         "could not be bounded"
         if math.isinf(solution.error)
@@ -168,5 +179,7 @@ def _inaccurate(solution: Solution, options: Options) -> str:
     lines = list(dict.fromkeys(note.site._replace(order=0) for note in solution.notes))[:4]
     return (
         f"the error of this posterior {size} (tolerance={options.tolerance:g}). It comes from\n"
-        + "\n".join([*map(str, lines), _ADVICE[solution.trouble]])
+        + "\n".join(
+            [*map(str, lines), *[f"Doubtful: {named}."] * bool(named), _ADVICE[solution.trouble]]
+        )
     )

@@ -102,10 +102,10 @@ def exact_moments(graph: Graph, context: Context, work: float) -> Solution | Non
     return None if engine.heavy_tails else found
 
 
-def refined(graph: Graph, context: Context, budget: Budget, *, insists: bool) -> Solution:
+def refined(graph: Graph, context: Context, budget: Budget) -> Solution:
     """Finer and finer passes, until two agree. That shows no fault that they share.
 
-    If even the first costs too much, one that `insists` pays for a single coarse pass.
+    If even the first costs too much, it pays for a single coarse pass.
     """
     forms = [Form({variable: 1.0}) for variable in graph.returned()]
     cap, observes = (
@@ -135,8 +135,6 @@ def refined(graph: Graph, context: Context, budget: Budget, *, insists: bool) ->
         if (best := found).error < budget.tolerance / 2:
             break
     if best is None:
-        if not insists:
-            raise OutOfWork
         best = coarse(graph, context, work=8 * work)
         best.error = math.inf if best.notes else 0.0
     best.checked = not best.notes

@@ -31,7 +31,7 @@ class Progress:
             self._bar.close()
 
     def advance(self, done: int, total: int) -> None:
-        """`done` nodes of this pass are finished; `total` is 0 while the model is being read."""
+        """`done` steps of this pass are finished. `total` is 0 while it is not known."""
         if time.monotonic() < self._due:
             return
         self._due = time.monotonic() + 0.1
@@ -40,8 +40,8 @@ class Progress:
         if self._bar is None:
             self._due = math.inf
             return
-        if done < self._bar.n or (total or None) != self._bar.total:
-            self._bar.total = total or None
+        self._bar.total = max(total, done) if total else None
+        if done < self._bar.n:
             self._bar.reset()
         self._bar.update(done - self._bar.n)
 
@@ -56,4 +56,4 @@ class Progress:
             from tqdm import tqdm
         except ImportError:
             return None
-        return tqdm(desc=self._name, unit=" nodes", leave=False)
+        return tqdm(desc=self._name, unit=" steps", leave=False)

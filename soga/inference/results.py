@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -80,7 +80,7 @@ def _sorted(
     return sorts
 
 
-def planned(graph: Graph, roles: Roles, on_grids: bool, tables: bool = True) -> Plan:
+def planned(graph: Graph, roles: Roles, tables: bool = True, eliminates: bool = True) -> Plan:
     done = {*roles.nodes, *roles.linear_nodes}
     returned = sorted(graph.returned())
     checks = [n for n in graph.nodes if type(n) in (Require, Abandon) and n not in done]
@@ -93,7 +93,7 @@ def planned(graph: Graph, roles: Roles, on_grids: bool, tables: bool = True) -> 
     late = [node for node in ancestors(graph.nodes, wanted, ()) if node not in done]
     if any(node.out in roles.summed for node in late):
         raise NoDensity  # A site sums this draw out, and keeps no table of it.
-    eliminates = bool(roles.linear) or len(returned) > FEW_RESULTS
+    eliminates &= bool(roles.linear) or len(returned) > FEW_RESULTS
     sorts = _sorted(graph, roles, late, None if eliminates else set())
     linear = [variable for variable in returned if sorts[variable] is Sort.LINEAR]
     if eliminates and Sort.DERIVED in sorts.values():
@@ -101,7 +101,7 @@ def planned(graph: Graph, roles: Roles, on_grids: bool, tables: bool = True) -> 
         sorts = _sorted(graph, roles, late, needed | set(linear))
     results = {variable: sorts[variable] for variable in returned}
     for variable in returned:
-        has_table = graph.kinds[variable] <= Kind.DISCRETE or on_grids
+        has_table = graph.kinds[variable] <= Kind.DISCRETE
         if sorts[variable] is Sort.TABLED and not (
             has_table and (tables or variable in roles.scoped)
         ):
@@ -110,8 +110,8 @@ def planned(graph: Graph, roles: Roles, on_grids: bool, tables: bool = True) -> 
     inputs = [v for node in linear_nodes for v in node.inputs() if sorts[v] is Sort.OUTER]
     nodes = ancestors(late, inputs + [v for v in returned if results[v] is Sort.TABLED], ())
     kept = roles.scoped.union(*[node.outputs() for node in nodes])
-    if not on_grids:  # A table of a continuous value would hold it at the support alone.
-        kept = {variable for variable in kept if graph.kinds[variable] <= Kind.DISCRETE}
+    # A table of a continuous value would hold it at the support alone.
+    kept = {variable for variable in kept if graph.kinds[variable] <= Kind.DISCRETE}
     sorts |= {v: Sort.DERIVED for v, sort in sorts.items() if sort is Sort.TABLED and v not in kept}
     return Plan(results, sorts, nodes, linear_nodes, checks)
 
@@ -120,7 +120,13 @@ class Program:
     """Works out variables from the outer unknowns, draws of the eliminated ones, and new draws."""
 
     def __init__(
-        self, graph: Graph, roles: Roles, plan: Plan, targets: list[int], checks: bool
+        self,
+        graph: Graph,
+        roles: Roles,
+        plan: Plan,
+        targets: list[int],
+        checks: bool,
+        by_value: Collection[int] = (),
     ) -> None:
         self.targets, sorts, self.suspects = targets, plan.sorts, set[Require]()
         stops = {v for v, sort in sorts.items() if sort in (Sort.LINEAR, Sort.TABLED)}
@@ -155,7 +161,7 @@ class Program:
         """The forms over Gaussian unknowns that it takes, by the variable that stands for each."""
         read = dict.fromkeys([*targets, *(v for node in nodes for v in node.inputs())])
         self.tabled = [variable for variable in read if sorts.get(variable) is Sort.TABLED]
-        compiler = self.compiler = Compiler(graph, Settings())
+        compiler = self.compiler = Compiler(graph, Settings(by_value=by_value))
         for variable in (*self.linear, *self.tabled):
             compiler.input(variable)
         for variable in roles.outer:

@@ -22,6 +22,8 @@ class Trouble(Enum):
     WORK = auto()
     NO_VARIANCE = auto()
     TOO_MANY_UNKNOWNS = auto()
+    MODES = auto()
+    DIVERGENCE = auto()
     TOO_DENSE = auto()
     UNSOLVED_EQUATION = auto()
     MERGING = auto()
@@ -45,6 +47,11 @@ class Solution:
     """The share of the mass that was still looping, or lay beyond the end of a count."""
     outweighed: Site | None = None
     """An observation whose path lost, by the rule of densities, to one that observed less."""
+    errors: dict[int, float] = field(default_factory=dict)
+    """For each returned variable, if their errors are known apart."""
+
+    def error_of(self, variable: int) -> float:
+        return self.errors.get(variable, self.error) if self.notes else 0.0
 
     def moments(self, forms: Sequence[Form]) -> Array:
         """`(2, F)`: means and standard deviations."""
@@ -93,4 +100,5 @@ def together(solutions: list[Solution]) -> Solution:
         solutions[0].trouble,
         {site: mass for own in solutions for site, mass in own.abandoned.items()},
         next((own.outweighed for own in solutions if own.outweighed), None),
+        {variable: own.error_of(variable) for own in solutions for variable in own.parts},
     )

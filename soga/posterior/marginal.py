@@ -41,6 +41,14 @@ class Marginal(Operators):
     def shape(self) -> tuple[int, ...]:
         return self._result.shape
 
+    @property
+    def error(self) -> float | None:
+        """As `Posterior.error`, for this result alone. For an array, that of its worst item."""
+        whole, own = self._inferred.error, self._inferred.errors
+        if not whole or not own or self._formulas is not None:
+            return whole
+        return max([own[v] for form in self._result.forms for v in form.terms], default=0.0)
+
     # Moments
 
     def mean(self) -> Any:

@@ -39,7 +39,7 @@ class Posterior:
     def __init__(self, answer: Answer, options: Options) -> None:
         solution, by_default = answer.solution, options.order == "auto"
         error = (float(solution.error) if by_default else None) if solution.notes else 0.0
-        self._inferred = Inferred(solution.parts, not solution.notes, error)
+        self._inferred = Inferred(solution.parts, not solution.notes, error, solution.errors)
         self._answer, self._call = answer, KeptCall(None)
         self._options, self._checked = options, solution.checked
         self._marginals = {

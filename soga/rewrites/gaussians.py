@@ -7,7 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from soga.distributions.families import BETA, GAUSS, LOG_WEIGHT, LOGNORMAL, Continuous, tabulated
+from soga.decompositions import upper_factor
+from soga.distributions.families import (
+    BETA,
+    GAUSS,
+    LOG_SQRT_2PI,
+    LOG_WEIGHT,
+    LOGNORMAL,
+    Continuous,
+    tabulated,
+)
 from soga.graph.forms import AT_ZERO, Argument, Array, Call, Form, Table, affine, leaves
 from soga.graph.nodes import (
     NO_OUTPUT,
@@ -23,6 +32,10 @@ from soga.graph.nodes import (
     Weigh,
 )
 from soga.graph.sticks import complement
+from soga.rewrites import rows
+
+_MAX_REDUCED = 2**25
+"""The most coefficients that are decomposed."""
 
 
 def lognormals_as_exponentials(graph: Graph) -> Graph:
@@ -73,6 +86,33 @@ def _in_logs(node: Node) -> list[Node]:
     return [
         Observe(node.site, node.guard, NO_OUTPUT, (residual, noise), AT_ZERO, spread),
         Weigh(node.site, node.guard, NO_OUTPUT, (), LOG_WEIGHT, (jacobian, 1.0)),
+    ]
+
+
+def reduced_measurements(graph: Graph) -> Graph:
+    """Many measurements of few values as few with the same sum of squares, by QR."""
+    return graph.with_nodes([new for node in graph.nodes for new in _reduced(graph, node)])
+
+
+def _reduced(graph: Graph, node: Node) -> list[Node]:
+    if not isinstance(node, Observe) or not rows.is_measurement(node) or node.guard is not None:
+        return [node]
+    (form, scale), count = node.forms, rows.row_count(node)
+    size = len(form.terms) + 1
+    entries = form.coefficients.nnz if form.is_sparse else count * size  # type: ignore[attr-defined]
+    if 2 * size**2 > entries or count * size > _MAX_REDUCED or np.min(node.spread) <= 0:
+        return [node]
+    if any(graph.kinds[v] < Kind.DENSITY for v in (*form.terms, *scale.terms)):
+        return [node]
+    spread = np.broadcast_to(node.spread, count)
+    columns = np.column_stack([form.matrix(), form.const - node.region.low])
+    *coefficients, const = upper_factor(columns / spread[:, None]).T.copy()
+    own = Form(dict(zip(form.terms, coefficients, strict=True)), const)
+    constant = -(count - size) * LOG_SQRT_2PI - float(np.log(spread).sum())
+    log = Call(affine, (Call(np.log, (Argument(0),)), float(size - count), constant))
+    return [
+        Observe(node.site, None, NO_OUTPUT, (own, scale), AT_ZERO),
+        Weigh(node.site, None, NO_OUTPUT, (scale,), LOG_WEIGHT, (log, 1.0)),
     ]
 
 

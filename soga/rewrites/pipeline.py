@@ -32,7 +32,6 @@ from soga.rewrites import (
     likelihoods,
     linear,
     links,
-    ridges,
     rows,
     scheduling,
     sums,
@@ -164,10 +163,10 @@ def node_by_node(graph: Graph, chosen: frozenset[str] = OPTIONAL) -> Graph:
     return _applied(graph, _NODE_BY_NODE, chosen)
 
 
-def with_density(graph: Graph, along_ridges: bool = False) -> Graph | None:
+def with_density(graph: Graph) -> Graph | None:
     """A simplified graph whose weight can be evaluated at any values of its draws, if any is."""
     graph = _applied(graph, [("", (Given,), gaussians.earlier_posteriors_as_draws)], OPTIONAL)
-    solved = ridges.followed(graph) if along_ridges else equations.solved(graph)
+    solved = equations.solved(graph)
     steps: list[Step] = [
         ("", (Test,), likelihoods.tests_as_draws),
         ("", (Draw,), gaussians.lognormals_as_exponentials),
@@ -188,9 +187,15 @@ def for_one_turn(graph: Graph) -> Graph:
     return _applied(graph, steps, OPTIONAL)
 
 
-def with_windows(graph: Graph, chosen: frozenset[str] = OPTIONAL) -> Graph:
-    """Such a graph with its draws kept within their observed inequalities."""
-    return _applied(graph, [("windows", (Observe,), truncation.truncated_draws)], chosen)
+def with_windows(graph: Graph, chosen: frozenset[str] = OPTIONAL, flat: bool = False) -> Graph:
+    """Such a graph with its draws kept within their observed inequalities: `flat` ones too."""
+    rewrite = partial(truncation.truncated_draws, flat=flat)
+    return _applied(graph, [("windows", (Observe,), rewrite)], chosen)
+
+
+def with_few_rows(graph: Graph) -> Graph:
+    """Such a graph with each long linear regression reduced to a row for each coefficient."""
+    return _applied(graph, [("", (Observe,), gaussians.reduced_measurements)], OPTIONAL)
 
 
 def with_gaussian_priors(graph: Graph, draws: list[Draw]) -> Graph:

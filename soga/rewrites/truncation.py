@@ -7,7 +7,8 @@ a weight. No point is then wasted, however narrow the window, and the density ha
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache, reduce
+from dataclasses import replace
+from functools import cache, lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,17 @@ import numpy as np
 from soga.distributions.families import GAUSS, LOG_WEIGHT, Continuous
 from soga.distributions.truncation import log_mass, truncated
 from soga.graph.dataflow import definitions, guard_key, in_order
-from soga.graph.forms import INF, Argument, Call, Expression, Form, affine, evaluate, leaves
+from soga.graph.forms import (
+    INF,
+    UNBOUNDED,
+    Argument,
+    Call,
+    Expression,
+    Form,
+    affine,
+    evaluate,
+    leaves,
+)
 from soga.graph.nodes import NO_OUTPUT, Assign, Draw, Graph, Kind, Node, Observe, Weigh
 from soga.rewrites.equalities import is_bare
 
@@ -29,13 +40,19 @@ def _log_mass_of(family: Continuous) -> Callable[..., Any]:
     return lambda low, high, *shapes: log_mass(family, low, high, *family.clipped(shapes))
 
 
+@cache
+def _flat_within(family: Continuous) -> Continuous:
+    """It has no quantiles, so only the sampler's coordinates can hold it."""
+    return replace(family, log_density=lambda x, *_: 0.0 * x, shapes=(UNBOUNDED,) * 2, base=family)
+
+
 def _where(guard: Any, value: Any, otherwise: Any) -> Any:
     return np.where(guard != 0, value, otherwise)
 
 
 class _Windows:
-    def __init__(self, graph: Graph) -> None:
-        self.graph, self.defined = graph, definitions(graph.nodes)
+    def __init__(self, graph: Graph, flat: bool) -> None:
+        self.graph, self.defined, self._flat = graph, definitions(graph.nodes), flat
         self.limits: dict[int, list[tuple[Observe, Form, float]]] = {}
         """For each draw: its observations, each with the rest of its form and the draw's slope."""
         self.reads: dict[int, list[int]] = {}
@@ -66,7 +83,7 @@ class _Windows:
             others = [*rest.terms, *(() if node.guard is None else node.guard.terms)]
             usable = (
                 isinstance(family, Continuous)
-                and not family.improper
+                and (self._flat or not family.improper)
                 and kinds[variable] >= Kind.DENSITY
             )
             if not usable or self._depends(others, variable):
@@ -113,6 +130,9 @@ class _Windows:
         mass = Call(_log_mass_of(family), (*window, *shapes))
         parameters = (scale, *shapes[: -2 if family.base else None], *window)
         self.graph.kinds[variable] = Kind.DENSITY
+        if family.improper:  # It has no mass to divide by.
+            flat = _flat_within(family)
+            return [Draw(draw.site, draw.guard, variable, tuple(forms), flat, parameters)]
         return [
             Weigh(first.site, draw.guard, NO_OUTPUT, tuple(forms), LOG_WEIGHT, (mass, 1.0)),
             Draw(
@@ -126,14 +146,14 @@ class _Windows:
         ]
 
 
-def truncated_draws(graph: Graph) -> Graph:
+def truncated_draws(graph: Graph, flat: bool = False) -> Graph:
     cuts = [
         n for n in graph.nodes if isinstance(n, Observe) and is_bare(n) and not n.region.outside
     ]
     cuts = [node for node in cuts if node.region.low < node.region.high]
     if not cuts:
         return graph
-    windows = _Windows(graph := graph.copy())
+    windows = _Windows(graph := graph.copy(), flat)
     # A window that moves can be empty. Its observation stays, to show a search the way out.
     done = {
         node

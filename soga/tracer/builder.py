@@ -30,6 +30,10 @@ class Journal:
         self.repeating = False
 
 
+_MAX_ARMS = 64
+"""Up to so many arms of one choice are known to make up their whole path when they meet again."""
+
+
 class Path:
     """Where the tracer is: a guard, and the bounds that the tests on the way here imply."""
 
@@ -62,6 +66,8 @@ class Builder:
         self.order = 0
         self.path = self.root = Path(None, None)
         self.definitions: dict[int, Node] = {}
+        self._guard_sums: dict[int, Form] = {}
+        """What the variables that stand for long guards are sums of."""
         self.missing_labels: dict[int, MissingLabels] = {}
         """The gaps in columns that were looked up, so that a row's error can give its cause."""
         self._has_facts = False
@@ -319,6 +325,8 @@ class Builder:
             return guard
         out = self.variable(Kind.INTEGER, (0.0, 1.0))
         self.emit(Assign(self.site, None, out, (guard,)))
+        if len((whole := guard.substituted(self._guard_sums)).terms) <= _MAX_ARMS:
+            self._guard_sums[out] = whole
         return Form({out: 1.0})
 
     def union(self, first: Path, second: Path, within: Path) -> Path:
@@ -328,6 +336,9 @@ class Builder:
         if first.guard is None or second.guard is None:
             return within
         guard = first.guard.plus(second.guard)
+        rest = guard.plus(within.guard or Form({}, 1.0), -1.0).substituted(self._guard_sums)
+        if not rest.terms and not rest.const:
+            return within
         # A private parent: the union is no sibling of the paths that were forked from `within`.
         everywhere = not guard.terms and guard.const == 1
         return Path(None if everywhere else self._compact(guard), Path(within.guard, within))

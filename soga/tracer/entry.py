@@ -45,7 +45,7 @@ class Trace(NamedTuple):
     flow: Flow | None
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=128)
 def _definition_site(code: CodeType, filename: str) -> Site:
     lines = linecache.getlines(filename)[code.co_firstlineno - 1 :]
     skipped = next((i for i, line in enumerate(lines) if not line.lstrip().startswith("@")), 0)

@@ -38,17 +38,19 @@ from soga.graph.nodes import Graph, Kind, Node, kind_of
 
 _MAX_TERMS = 8
 """A longer sum gets a slot of its own, so that it is not copied into every reader."""
-_FIRST_DEPTH, _FIRST_COUNT, _FIRST_GRID = 40.0, 48, 20
+_FIRST_DEPTH, _FIRST_COUNT = 40.0, 48
 """At resolution 0: where an endless count is cut, as a log probability or, if its parameters vary,
-as an outcome; and the points of a grid. Each step of resolution doubles them."""
+as an outcome. Each step of resolution doubles them."""
 
 
 class Settings(NamedTuple):
     summed: Collection[int] = ()
-    """The draws that become axes of tables, a continuous one on a grid. Others are coordinates."""
+    """The discrete draws that become axes of tables. Others are coordinates."""
     resolution: int = 0
     penalised: bool = False
     """Whether densities must be counted, since paths differ in how many they use."""
+    by_value: Collection[int] = ()
+    """The draws whose coordinate is the standard draw itself, and not its normal score."""
 
 
 class Compiler:
@@ -65,9 +67,8 @@ class Compiler:
         self.requirements: list[tuple[nodes.Require, Cells]] = []
         self.tests: list[tuple[nodes.Test, Cells]] = []
         self.functions: list[tuple[Node, Cells]] = []
-        self.cuts: dict[Site, bool] = {}
-        """The draws whose axis depends on the resolution, and whether each is on a grid."""
-        self.grid_axes: set[int] = set()
+        self.cuts: dict[Site, None] = {}
+        """The lines of the draws whose axis depends on the resolution."""
         self.tag: Any = None
         """Goes with the tables that are made, and with those that they are summed into."""
         self._rounding = Rounding(graph, self.builder, self.form)
@@ -138,7 +139,7 @@ class Compiler:
     def value(self, variable: int) -> Cells:
         if variable not in self.values:
             assert self.graph.kinds[variable] is Kind.NOISE, variable
-            self.values[variable] = self._score(variable, self.graph.site)
+            self.values[variable] = self._score(variable)
         return self.values[variable]
 
     def form(self, form: Form) -> Cells:
@@ -317,8 +318,6 @@ class Compiler:
         size = len(node.counts) if is_weigh else np.size(node.forms[0].const)
         given = [self._row_axes[v] for v in self._row_axes.keys() & node.inputs()]
         if given or size > 1 or any(form.is_array for form in node.forms):
-            for variable in node.inputs():
-                self.value(variable)  # Grids get their axes first, so that the rows' is the last.
             axis = given[0] if given else self.builder.axis(size)
         values = [self._rows(form, axis) for form in node.forms]
         densities = 0.0
@@ -363,54 +362,41 @@ class Compiler:
 
     # Draws
 
-    def _score(self, variable: int, site: Site) -> Cells:
-        """The normal score of a draw: a coordinate, or the points of the trapezoid rule."""
-        if variable not in self.settings.summed:
-            return self.coordinate(variable)
-        resolution = self.settings.resolution
-        reach = 5.0 + resolution
-        scores = np.linspace(-reach, reach, _FIRST_GRID * 2**resolution + 1)
-        axes, logs = (self.builder.axis(len(scores)),), -0.5 * scores**2
-        self.weigh(Cells(logs - np.logaddexp.reduce(logs), axes))
-        self.cuts[site] = True
-        self.grid_axes.update(axes)
-        return Cells(scores, axes)
+    def _score(self, variable: int) -> Cells:
+        """The normal score of a draw."""
+        return self.coordinate(variable)
 
     def _draw(self, node: nodes.Draw) -> None:
-        values, family, call = (
-            [self.form(form) for form in node.forms],
-            node.family,
-            self.builder.call,
-        )
+        values, family = [self.form(form) for form in node.forms], node.family
         scale, *shapes = [self._expression(parameter, values) for parameter in node.parameters]
-        if isinstance(family, Discrete):
-            if node.out in self.settings.summed:
-                return self._enumerate(node, family, shapes)
-            value = call(variates.discrete(family), self.coordinate(node.out), *shapes)
+        if not isinstance(family, Discrete):
+            value = self.builder.product(scale, self._standard(node, scale, shapes))
+        elif node.out in self.settings.summed:
+            return self._enumerate(node, family, shapes)
         else:
-            assert isinstance(family, Continuous)
-            value = score = self._score(node.out, node.site)
-            if family is not GAUSS:
-                fixed = not any(shape.terms or shape.axes for shape in shapes)
-                key = tuple([shape.const for shape in shapes]) if fixed else None
-                variate = variates.continuous(family, key if score.terms else None)
-                value = near = call(variate.near, score, *shapes)
-                if score.terms:
-                    value = call(variate.value, score, near, *shapes)
-                    log = call(variate.log_weight, score, near, *shapes)
-                    self.weigh(
-                        self._guarded(node, call(kernels.possible, log) if log.axes else log)
-                    )
-            value = self.builder.product(scale, value)
+            value = self.builder.call(variates.discrete(family), self.coordinate(node.out), *shapes)
         self.values[node.out] = self._guarded(node, value)
         return None
+
+    def _standard(self, node: nodes.Draw, scale: Cells, shapes: list[Cells]) -> Cells:
+        """A continuous draw before it is scaled."""
+        family, call, score = node.family, self.builder.call, self._score(node.out)
+        assert isinstance(family, Continuous)
+        if family is GAUSS or node.out in self.settings.by_value:
+            return score
+        fixed = not any(shape.terms or shape.axes for shape in shapes)
+        variate = variates.continuous(family, tuple([s.const for s in shapes]) if fixed else None)
+        near = call(variate.near, score, *shapes)
+        log = call(variate.log_weight, score, near, *shapes)
+        self.weigh(self._guarded(node, call(kernels.possible, log) if log.axes else log))
+        return call(variate.value, score, near, *shapes)
 
     def _enumerate(self, node: nodes.Draw, family: Discrete, shapes: list[Cells]) -> None:
         call, growth = self.builder.call, 2**self.settings.resolution
         if any(shape.terms for shape in shapes):
             first, last = self.graph.bounds.get(node.out, family.support)
             if last - first == INF:
-                self.cuts[node.site] = False
+                self.cuts[node.site] = None
                 first, last = max(first, -_FIRST_COUNT * growth), min(last, _FIRST_COUNT * growth)
         else:
             axes = union(shapes)
@@ -418,7 +404,7 @@ class Compiler:
             first, last = family.span(_FIRST_DEPTH * growth, *tables)
             first, last = float(np.min(first)), float(np.max(last))
             if family.endless:
-                self.cuts[node.site] = False
+                self.cuts[node.site] = None
         if node.guard is not None:
             first, last = min(first, 0.0), max(last, 0.0)
         axis = self.builder.axis(int(min(last - first + 1, 2**40)))

@@ -16,8 +16,9 @@ from soga.rewrites import rows
 
 _SHARED_AXES = 3
 """An array of observations stays whole if all of its rows together read this few summed draws."""
-_MAX_SOURCES = 16
-"""A row that depends on more draws than this is no row of a group with an effect of its own."""
+
+
+_RESTARTS = 8
 
 
 class Strategy(NamedTuple):
@@ -29,8 +30,6 @@ class Strategy(NamedTuple):
     """Where one kind stands in the way of the other, leave the discrete draw outer."""
     sites: bool = False
     """Also eliminate Gaussians under other likelihoods, by expectation propagation."""
-    grids: int = 0
-    """Sum out continuous draws that few rows share, on grids of up to this many dimensions."""
 
 
 class Site(NamedTuple):
@@ -120,35 +119,6 @@ def _parted(nodes: list[Node], summed: set[int], singly: bool) -> list[Node]:
     return result
 
 
-def _local_draws(graph: Graph, nodes: list[Node], draws: set[int], dimensions: int) -> set[int]:
-    """Continuous draws that each reach few rows, such that few of them meet in any."""
-    behind = {v: frozenset([v]) for v in draws}
-    seen: list[frozenset[int]] = []
-    for node in nodes:
-        if type(node) in (Observe, Weigh) and _is_array(node):
-            own = _row_variables(node, behind)
-            seen += [frozenset[int]().union(*map(behind.__getitem__, row)) for row in own]
-            continue
-        read = frozenset[int]().union(
-            *[behind[v] for v in (*node.inputs(), node.out) if v in behind]
-        )
-        if len(read) > _MAX_SOURCES:
-            return set()
-        behind.update(dict.fromkeys(node.outputs(), read))
-        seen += [read] * (not node.outputs())
-    reach = Counter(variable for row in seen for variable in row)
-    met: dict[int, set[int]] = {}
-    for row in set(seen):
-        for variable in row:
-            met.setdefault(variable, set()).update(row)
-    clusters: dict[int, set[int]] = {}
-    for variable in sorted(met, key=lambda v: (len(met[v]), reach[v])):
-        cluster = {variable}.union(*[clusters[v] for v in met[variable] if v in clusters])
-        if len(cluster) <= dimensions and 2 * reach[variable] <= len(seen):
-            clusters.update(dict.fromkeys(cluster, cluster))
-    return set(clusters)
-
-
 class _Analysis:
     """Finds the Gaussians that enter linearly, by giving up on one after another."""
 
@@ -168,14 +138,18 @@ class _Analysis:
         self.site_nodes: dict[Node, Form] = {}
 
     def run(self, draws: list[int]) -> None:
-        noises = [v for v in draws if self.graph.kinds[v] is Kind.NOISE and v not in self.summed]
-        state = None
+        noises = [v for v in draws if self.graph.kinds[v] is Kind.NOISE]
+        state, restarts = None, 0
         while state != (state := (len(self.outer), len(self.summed))):
             self.sizes = dict.fromkeys([v for v in noises if v not in self.outer], 1)
             self.scoped, self.labels = _descendants(self.nodes, self.summed), {}
             self.linear_nodes, self.site_nodes = [], {}
             for node in self.nodes:
                 self._visit(node)
+                # A function of what was just given up is no site, and must not pass for one.
+                if self.labels and len(self.outer) > state[0] and restarts < _RESTARTS:
+                    restarts += 1
+                    break
 
     def _part(self, form: Form) -> Form | None:
         """The terms of a form that are linear. An array keeps them all."""
@@ -213,7 +187,7 @@ class _Analysis:
             self._give_up(v for form in (*node.forms, *labels) for v in form.terms)
             family = node.family
             suits = family in (GAUSS, FLAT) or (self.strategy.sites and _is_plain_prior(node))
-            if not suits or node.out in self.outer or node.out in self.summed:
+            if not suits or node.out in self.outer:
                 return
         elif not labels and self.sizes.keys().isdisjoint(read):
             return
@@ -300,12 +274,6 @@ def assign(graph: Graph, nodes: list[Node], strategy: Strategy) -> Roles | None:
     draws = sources(graph, nodes)
     discrete = {n.out for n in nodes if type(n) is Draw and isinstance(n.family, Discrete)}
     summed = set(discrete) if strategy.sums else set()
-    if strategy.grids:
-        proper = set(draws) - discrete
-        proper -= {n.out for n in nodes if type(n) is Draw and getattr(n.family, "improper", False)}
-        if not (local := _local_draws(graph, nodes, proper, strategy.grids)):
-            return None
-        summed |= local
     if strategy.sites and summed:
         nodes = _parted(nodes, summed, singly=True)
     analysis = _Analysis(graph, nodes, strategy, summed)

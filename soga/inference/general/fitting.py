@@ -1,4 +1,4 @@
-"""Finding the posterior of the outer unknowns, on grids that are fine enough."""
+"""Finding the posterior of the outer unknowns, with endless counts cut far enough out."""
 
 from __future__ import annotations
 
@@ -20,21 +20,15 @@ _MAX_RESOLUTION = 8
 _ENDLESS = 150.0
 """A flat positive draw whose logarithm spreads this far is held back only by overflow."""
 _RESOLVED = 1e-13
-_LUMP = 0.4
-"""Times the square of the largest mass on one point of a grid: how far a quantile may be off."""
 
 
 def fitted(problem: Problem) -> Fit:
-    """With grids and endless counts made finer until that changes nothing."""
+    """With endless counts made longer until that changes nothing."""
     while True:
         try:
             fit = _search(problem)
         except NothingFound:
-            if (
-                not problem.lean.cuts
-                or problem.on_grids
-                or problem.settings.resolution >= _MAX_RESOLUTION
-            ):
+            if not problem.lean.cuts or problem.settings.resolution >= _MAX_RESOLUTION:
                 if problem.improper and problem.lean.model and problem.lean.model.improper:
                     raise undetermined(problem.lean.model.improper) from None
                 problem.lean.check_defined(nodes.normals(problem.dimension, 64))
@@ -52,12 +46,8 @@ def fitted(problem: Problem) -> Fit:
         )[0]
         problem.lean.check_defined(points)
         if not problem.lean.cuts or _resolves(problem, points):
-            break
+            return fit
         problem.compile()
-    searched = problem.full
-    if problem.lean.cuts and problem.has_results_on_grids:
-        _resolve_results(problem, points[:, :8])
-    return fit if problem.dimension or problem.full is searched else _search(problem)
 
 
 def scouts_of(problem: Problem) -> Gaussians | None:
@@ -97,7 +87,6 @@ def _search(problem: Problem) -> Fit:
 def _resolves(problem: Problem, points: Array) -> bool:
     """Whether the resolution is fine enough at some points. If not, it is raised."""
     logs, start = problem.lean(points)[0], problem.settings.resolution
-    counts_only = not problem.on_grids
     while True:
         finer = problem.settings._replace(resolution=problem.settings.resolution + 1)
         try:
@@ -110,48 +99,15 @@ def _resolves(problem: Problem, points: Array) -> bool:
             or problem.budget.left < density.cost * points.shape[1]
         ):
             # Counts with fixed parameters are cut so far out that only data could pull them there.
-            problem.error += (
-                0.0 if counts_only and not problem.dimension and density is None else np.inf
-            )
+            problem.error += 0.0 if not problem.dimension and density is None else np.inf
             return True
         better = density(points)[0]
         gaps = np.nan_to_num(better - logs, nan=0.0, posinf=9, neginf=9)
         gap = float(gaps.std() + np.abs(gaps).mean() / 4)
-        if gap < (1e-7 if counts_only and not problem.dimension else problem.budget.tolerance / 4):
+        if gap < (1e-7 if not problem.dimension else problem.budget.tolerance / 4):
             problem.error += gap * (problem.settings.resolution == start)
             return problem.settings.resolution == start
         problem.settings, logs = finer, better
-
-
-def _lump(problem: Problem, points: Array) -> float:
-    """The largest mass, on average over `points`, on one point of a grid that results read."""
-    inner = problem.full.inner(points)
-    network, valid = inner.network, np.isfinite(inner.logs)
-    assert network is not None
-    axes = {axis for v in problem.extras.tabled for axis in network.variables[v][0]}
-    lumps = [
-        np.broadcast_to(network.marginal((axis,)).max(axis=-1), valid.shape)[valid].mean()
-        for axis in axes & problem.full.compiler.grid_axes
-        if valid.any()
-    ]
-    return float(max(lumps, default=0.0))
-
-
-def _resolve_results(problem: Problem, points: Array) -> None:
-    """A grid that integrates a density well can still be too coarse for its quantiles."""
-    budget = problem.budget
-    while (error := _LUMP * _lump(problem, points) ** 2) > budget.tolerance / 3:
-        work = 4 * problem.full.cost * (64 if problem.dimension else 1)
-        if problem.settings.resolution + problem.detail > _MAX_RESOLUTION or work > budget.left:
-            break
-        try:
-            problem.detail += 1
-            problem.compile()
-        except TooDenseError:
-            problem.detail -= 1
-            problem.compile()
-            break
-    problem.count(error)
 
 
 def has_collapsed(fit: Fit) -> bool:

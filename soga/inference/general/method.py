@@ -21,11 +21,11 @@ def solve(problem: Problem, exact: Solution | None) -> Solution:
     """`exact` has the true means, covariance and evidence, if those are known."""
     graph, roles = problem.graph, problem.roles
     try:
-        problem.prepare(results.planned(graph, roles, problem.on_grids))
+        problem.prepare(results.planned(graph, roles))
     except TooDenseError:
         if not problem.extras.nodes:
             raise
-        problem.prepare(results.planned(graph, roles, problem.on_grids, tables=False))
+        problem.prepare(results.planned(graph, roles, tables=False))
     problem.fit = fitted(problem)
     problem.fit = problem.fit._replace(scouts=scouts_of(problem))
     problem.count(np.inf if has_collapsed(problem.fit) else problem.fit.error)
@@ -37,6 +37,7 @@ def solve(problem: Problem, exact: Solution | None) -> Solution:
     if problem.improper and runs_away(problem):
         raise undetermined(problem.improper)
     trouble = Trouble.TOO_MANY_UNKNOWNS if problem.dimension > 12 or roles.sites else Trouble.WORK
+    trouble = Trouble.MODES if problem.fit.error == np.inf and not roles.sites else trouble
     return Solution(
         dict.fromkeys(problem.plan.results, part),
         None if problem.improper else log_evidence,
@@ -52,7 +53,7 @@ def _description(problem: Problem) -> str:
     roles, outer = problem.roles, problem.dimension + len(problem.late.draws)
     steps = ["expectation propagation"] * bool(roles.sites)
     steps += ["Gaussian elimination"] * bool(problem.full.model and not roles.sites)
-    steps += ["grids" if problem.on_grids else "variable elimination"] * bool(roles.summed)
+    steps += ["variable elimination"] * bool(roles.summed)
     steps += [f"quadrature over {outer} unknown{'s' * (outer > 1)}"] * bool(outer)
     return ", ".join(steps or ["direct evaluation"])
 
@@ -81,7 +82,4 @@ def _notes(problem: Problem) -> list[Note]:
         for site in (problem.full.propagation.sites.lines if problem.roles.sites else ())
     ]
     notes += [Note(site, Reason.INTEGRATED) for site in lines]
-    return notes + [
-        Note(site, Reason.INTEGRATED if grid else Reason.TAIL)
-        for site, grid in problem.full.cuts.items()
-    ]
+    return notes + [Note(site, Reason.TAIL) for site in problem.full.cuts]

@@ -27,15 +27,12 @@ class Problem:
         self.graph, self.roles, self.budget, self.suspects = graph, roles, budget, suspects
         self.dimension = len(roles.outer)
         self.draws = {node.out: node for node in graph.nodes if type(node) is Draw}
-        self.on_grids = any(graph.kinds[variable] > Kind.DISCRETE for variable in roles.summed)
         self.improper = [n for n in self.draws.values() if getattr(n.family, "improper", False)]
         self.error, self.checked, self.heavy = 0.0, True, False
         self.integration_error = 0.0
         self.only: Inner
         """The eliminated unknowns, if there are no others."""
         self.fit: Fit
-        self.detail = 1
-        """The steps of resolution that results on grids get beyond the density's."""
         self.settings = Settings(roles.summed, 0, densities_differ(graph, graph.nodes))
 
     def count(self, error: float) -> None:
@@ -46,8 +43,7 @@ class Problem:
         graph, roles, self.plan = self.graph, self.roles, plan
         tabled, linear = plan.of(Sort.TABLED), plan.of(Sort.LINEAR)
         self.is_joint = joint or bool(
-            plan.of(Sort.DERIVED)
-            or (tabled and (self.dimension or linear or plan.of(Sort.OUTER) or self.on_grids))
+            plan.of(Sort.DERIVED) or (tabled and (self.dimension or linear or plan.of(Sort.OUTER)))
         )
         targets = list(plan.results) if self.is_joint else plan.of(Sort.OUTER)
         self.late = results.Program(graph, roles, plan, targets, checks=self.is_joint)
@@ -64,17 +60,11 @@ class Problem:
         )
         self.compile()
 
-    @property
-    def has_results_on_grids(self) -> bool:
-        return self.on_grids and bool(self.extras.tabled)
-
     def compile(self) -> None:
         extras, own = self.extras, (self.graph, self.roles)
-        detail = self.detail if self.has_results_on_grids else 0
-        finer = self.settings._replace(resolution=self.settings.resolution + detail)
-        self.full = self.lean = Density(*own, finer, self.budget, extras)
+        self.full = self.lean = Density(*own, self.settings, self.budget, extras)
         more = len(extras.nodes) + len(extras.linear_nodes) + len(extras.linear - self.roles.linear)
-        if self.dimension and (more > 20 or finer != self.settings):
+        if self.dimension and more > 20:
             self.lean = Density(*own, self.settings, self.budget)
 
     @property
@@ -83,7 +73,7 @@ class Problem:
         very values of the outer ones that the results read, and not at a neighbour's."""
         tabled = set(self.late.tabled)
         reads = any(not tabled.isdisjoint(node.inputs()) for node in self.late.nodes)
-        return bool(self.late.linear or self.on_grids or reads)
+        return bool(self.late.linear or reads)
 
     def integrand(
         self,

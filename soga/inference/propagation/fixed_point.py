@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,15 +35,14 @@ class Fit(NamedTuple):
 
 
 class Propagation:
-    def __init__(self, sites: Sites, design: Design) -> None:
-        self.sites, self.design = sites, design
+    def __init__(self, sites: Sites, design: Design, spend: Callable[[float], None]) -> None:
+        self.sites, self.design, self._spend = sites, design, spend
         self.gram = Gram(design, np.arange(design.count), design.count)
         layout = design.layout
         everyone = np.arange(len(layout.places))
         self._last_column = layout.index(everyone, np.full_like(everyone, everyone[-1]))
         self._start: Array | None = None
         self._best = -np.inf
-        self.work = 0.0
         self.rough_sweeps: int | None = None
         """Where draws will be weighed by the true sites, one sweep is enough, or even none."""
         self.sweep_cost = (
@@ -78,7 +78,7 @@ class Propagation:
             if strength < 0.7
             else 21
         ) + 6 * shape
-        self.work += mean.shape[1] * (self.sweep_cost + count * self.sites.cost) + 400
+        self._spend(mean.shape[1] * (self.sweep_cost + count * self.sites.cost) + 400)
         return self.sites.tilt(mean, variance, factors, given, count, shape)
 
     def fit(self, base: Array, coefficients: Array, given: Array) -> Fit:
@@ -198,7 +198,7 @@ class Propagation:
         # The gradient of the Gaussian part is `-design.T @ held`, so its value needs no unknowns.
         held, everyone = np.zeros(mean.shape), np.arange(count)
         for _ in range(_MAX_STEPS):
-            self.work += count * (self.sweep_cost + 11 * sites.cost) + 600
+            self._spend(count * (self.sweep_cost + 11 * sites.cost) + 600)
             width = np.minimum(np.sqrt(variance), 1 + np.abs(mean)) / 20
             below, here, above = sites.logs(
                 mean[:, None] + width[:, None] * np.array([[-1], [0], [1]]), given

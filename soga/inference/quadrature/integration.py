@@ -161,7 +161,8 @@ class _Rounds:
 
     def _runs_away(self, found: Nodes) -> bool:
         centre = self.fit.padded(self.integrand.dimension).core.means[0]
-        return tails.runs_away(self.integrand, found, centre)
+        is_far = tails.runs_away(self.integrand, found, centre)
+        return is_far or tails.falls_as_the_cube(self.integrand, found)
 
     def _scouts_join(self, found: Nodes, means: Array, variances: Array) -> bool:
         """Whether the scouts know of something that these nodes have missed."""

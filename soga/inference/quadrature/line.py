@@ -19,7 +19,9 @@ one to about a hundredth of that."""
 _DEPTH, _LOOSENING = 100.0, 0.2
 """A stretch whose log mass is further below the greatest is not resolved, unless it has a peak.
 Above that, each unit of depth allows this much more of the sag."""
-_MAX_ROUNDS, _MAX_PIECES, _MAX_PEAKS = 12, 12, 6
+_MAX_ROUNDS, _MAX_PIECES, _MAX_PEAKS = 12, 12, 48
+_WAVY, _WAVES_REACH, _PEAK_DEPTH = 6, 4.0, 20.0
+"""More peaks than the first are waves. They are followed to this score and this depth."""
 _NOISE = 1e-6
 """A rise of the log density that is smaller makes no peak."""
 _LEAST_SHARE, _WIDENING = 0.02, 1.15
@@ -46,20 +48,32 @@ def _peaks(heights: Array) -> Array:
     return np.asarray(moving[:-1][(steps[moving[:-1]] > 0) & (steps[moving[1:]] < 0)] + 1)
 
 
-def _scanned(target: Target) -> tuple[Array, Array, Array] | None:
-    """Places, their log posterior densities, and the peaks among them. Stretches are divided until
-    all that have mass or a peak are resolved. `None` if the density is not that smooth."""
-    density = true_density(target)
-    spacing = np.clip(12 * target.cost / _FIRST_WORK, *_SPACING)
-    new = np.concatenate([-_FAR[::-1], np.linspace(-6, 6, 2 * int(6 / spacing) + 1), _FAR])
-    places, heights = np.zeros((2, 0))
+def _with(density: LogDensity, places: Array, heights: Array, new: Array) -> tuple[Array, Array]:
+    places, heights = np.append(places, new), np.append(heights, density(new[None]) - new**2 / 2)
+    order = places.argsort(kind="stable")
+    return places[order], heights[order]
+
+
+def _swept(target: Target, work: float) -> tuple[Array, Array, bool]:
+    """Even places and their log posterior densities. Waves can hide a peak of any height, so the
+    spacing is halved until they stop multiplying. Also gives whether they have."""
+    density, spacing = true_density(target), np.clip(12 * target.cost / _FIRST_WORK, *_SPACING)
+    even = np.linspace(-6, 6, 2 * int(6 / spacing) + 1)
+    places, heights = _with(density, *np.zeros((2, 0)), np.concatenate([-_FAR[::-1], even, _FAR]))
+    before = _WAVY
+    while (count := len(_peaks(np.maximum(heights, -1e300)))) > before:
+        if 2 * len(places) * (target.cost + 0.2) > work:
+            return places, heights, False
+        inner = places[np.abs(places) <= _WAVES_REACH]
+        places, heights = _with(density, places, heights, (inner[1:] + inner[:-1]) / 2)
+        before = count * 5 // 4
+    return places, heights, True
+
+
+def _resolved(target: Target, places: Array, heights: Array) -> tuple[Array, Array, Array] | None:
+    """With stretches divided until all that have mass or a peak are resolved; and the peaks. `None`
+    if the density is not that smooth."""
     for _ in range(_MAX_ROUNDS):
-        places, heights = (
-            np.append(places, new),
-            np.append(heights, density(new[None]) - new**2 / 2),
-        )
-        order = places.argsort()
-        places, heights = places[order], heights[order]
         # Overflow makes the far ends impossible. Anything else that does is an edge, or a gap.
         finite = np.flatnonzero(heights > -np.inf)
         if len(finite) < 8 or finite[-1] - finite[0] >= len(finite):
@@ -68,6 +82,9 @@ def _scanned(target: Target) -> tuple[Array, Array, Array] | None:
         widths, sags, peaks = np.diff(places), _sags(places, heights), _peaks(heights)
         masses = np.maximum(heights[1:], heights[:-1]) + np.log(widths)
         depths = masses.max() - masses
+        if len(peaks) > _WAVY:  # Those that cannot rise near the highest are left alone.
+            rises = 2 * np.maximum(sags[peaks - 1], sags[peaks])
+            peaks = peaks[heights[peaks] + rises > heights.max() - _PEAK_DEPTH]
         if not 0 < len(peaks) <= _MAX_PEAKS or min(depths[0], depths[-1]) < _DEPTH:
             return None
         depths[peaks - 1] = depths[peaks] = 0.0
@@ -80,6 +97,7 @@ def _scanned(target: Target) -> tuple[Array, Array, Array] | None:
         stretches = np.repeat(np.arange(len(coarse)), pieces - 1)
         shares = np.concatenate([np.arange(1, count) / count for count in pieces])
         new = places[coarse][stretches] + widths[coarse][stretches] * shares
+        places, heights = _with(true_density(target), places, heights, new)
     return None
 
 
@@ -102,9 +120,10 @@ def _interpolated(places: Array, heights: Array) -> LogDensity:
     return log_density
 
 
-def fitted(target: Target) -> Fit | None:
-    """A Gaussian for each peak. `None` if the density has an edge, a jump or many waves."""
-    if (found := _scanned(target)) is None:
+def fitted(target: Target, work: float) -> Fit | None:
+    """A Gaussian for each peak. `None` if the density has an edge, a jump or many high peaks."""
+    places, heights, is_complete = _swept(target, work)
+    if (found := _resolved(target, places, heights)) is None:
         return None
     places, heights, peaks = found
     weights = proposal.normalised(heights + np.log(np.gradient(places)))
@@ -126,4 +145,6 @@ def fitted(target: Target) -> Fit | None:
     density, cost = true_density(target), target.cost
     if cost > 2 * _INTERPOLATING:
         density, cost = _interpolated(places, heights), _INTERPOLATING
-    return Fit(core, None, density, cost, scouts=lookouts, is_simple=True)
+    return Fit(
+        core, None, density, cost, 0.0 if is_complete else np.inf, scouts=lookouts, is_simple=True
+    )

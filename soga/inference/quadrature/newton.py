@@ -33,9 +33,9 @@ class Modes(NamedTuple):
 
 
 @cache
-def stencil(dimension: int, pairs: bool = True) -> Array:
-    """`(d, P)`: 0, the axes both ways, and with `pairs` the sum of each two."""
-    eye, (first, second) = np.eye(dimension), np.triu_indices(dimension * pairs, 1)
+def stencil(dimension: int) -> Array:
+    """`(d, P)`: 0, the axes both ways, and the sum of each two."""
+    eye, (first, second) = np.eye(dimension), np.triu_indices(dimension, 1)
     return np.hstack([np.zeros((dimension, 1)), eye, -eye, eye[:, first] + eye[:, second]])
 
 
@@ -46,7 +46,7 @@ def _derivatives(values: Array, dimension: int, width: float) -> tuple[Array, Ar
     )
     hessians, (first, second) = (
         np.zeros((len(here), dimension, dimension)),
-        np.triu_indices(dimension * bool(pairs.size), 1),
+        np.triu_indices(dimension, 1),
     )
     hessians[:, first, second] = hessians[:, second, first] = up[:, first] + up[:, second] - pairs
     np.einsum("sii->si", hessians)[:] = -up - down
@@ -73,7 +73,6 @@ def climbed(
     known: Modes | None,
     width: float,
     goes_on: Callable[[], bool],
-    pairs: bool = True,
 ) -> Modes:
     """Climb `true`, a log density, by the derivatives of `smooth`, which ignores its edges.
 
@@ -89,7 +88,7 @@ def climbed(
         if not len(active) or (turn > 1 and not goes_on()):
             break
         points, roots, heights = modes.take(active)
-        probes = points[:, :, None] + width * roots @ stencil(dimension, pairs)
+        probes = points[:, :, None] + width * roots @ stencil(dimension)
         values = smooth(probes.swapaxes(0, 1).reshape(dimension, -1)).reshape(len(active), -1)
         usable = np.asarray((values > -1e29).all(axis=1))
         slopes, hessians = _derivatives(np.where(usable[:, None], values, 0.0), dimension, width)

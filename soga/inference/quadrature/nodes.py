@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import special
 
+from soga.density.evaluation import current_options
 from soga.graph.forms import Array
 
 REPLICATES = 8
@@ -69,9 +70,9 @@ _remembered = lru_cache(maxsize=256)(_normals)
 
 
 def normals(dimension: int, count: int, seed: int = 0) -> Array:
-    """`(dimension, count)` standard normal scores."""
+    """`(dimension, count)` standard normal scores. The option `seed` shifts them."""
     make = _remembered if dimension * count <= 2**16 else _normals
-    return make(dimension, count, seed)
+    return make(dimension, count, seed + (int(current_options().seed) << 32))
 
 
 def power_of_two(value: float, low: int, high: int) -> int:

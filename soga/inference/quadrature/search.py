@@ -21,7 +21,6 @@ from soga.inference.quadrature.fit import (
 )
 from soga.inference.quadrature.interpolation import first_training, interpolated
 from soga.inference.quadrature.modes import found_modes, laplace_fit, shelves_beside
-from soga.inference.quadrature.newton import Modes
 from soga.inference.quadrature.nodes import power_of_two
 
 COSTLY = 4.0
@@ -30,6 +29,8 @@ MAX_ADAPTED = 100
 """In more dimensions than this, no proposal is fitted."""
 _DEAR = 30.0
 """Up to this cost of a point, only a posterior with Gaussian tails is interpolated."""
+_LEAST_POINTS = 30
+"""For each unknown. A density that is too dear for so many is not begun."""
 _SCAN = np.linspace(-3, 3, 256)
 """The normal scores at which each axis is looked along for waves."""
 
@@ -37,8 +38,10 @@ _SCAN = np.linspace(-3, 3, 256)
 def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
     """`proper` says that the prior is the standard normal, and no stand-in for a flat one."""
     dimension, density = target.dimension, true_density(target)
+    if _LEAST_POINTS * dimension * target.cost > budget.left + budget.reserve:
+        raise too_many_unknowns()
     if dimension == 1 and not target.constraints and not target.noisy:
-        if (along := line.fitted(target)) is not None:
+        if (along := line.fitted(target, budget.left / 2)) is not None:
             return along
     mixture, count = (
         proposal.standard(dimension * (dimension <= MAX_ADAPTED)),
@@ -88,8 +91,8 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
             raise NothingFound
         return fit._replace(core=proposal.standard(0))  # The prior is near enough to serve.
     least = 6 * newton.stencil(dimension).shape[1] + 2 * first_training(dimension)
-    if least * target.cost > budget.left * budget.overdraft:
-        return _rough(target, budget)
+    if least * target.cost > budget.left + budget.reserve:
+        raise too_many_unknowns()
     spread = 0.5 * np.linalg.cholesky(proposal.whole(mixture).covariances[0])
     modes, is_complete = found_modes(target, points, logs + log_prior(points), spread, budget)
     laplace = laplace_fit(modes, proper)
@@ -114,31 +117,6 @@ def _is_wavy(places: Array, logs: Array, distances: Array) -> bool:
     steps = np.diff(rows)
     turns = [np.diff(np.sign(row[np.abs(row) > 1e-6])) for row in np.nan_to_num(steps)]
     return bool(max(np.count_nonzero(own < 0) for own in turns) > 5)
-
-
-def _rough(target: Target, budget: Budget) -> Fit:
-    """The last resort, unchecked: a mode, with the unknowns taken as independent about it."""
-    dimension, density = target.dimension, true_density(target)
-    if budget.overdraft < 1 or 6 * dimension * target.cost > budget.left * budget.overdraft:
-        raise too_many_unknowns()
-    start, limit = np.zeros((dimension, 1)), budget.spent + budget.left / 2
-    modes = newton.climbed(
-        lambda at: target(at)[0] + log_prior(at),
-        lambda at: density(at) + log_prior(at),
-        Modes(start.T.copy(), 0.3 * np.eye(dimension)[None], density(start)),
-        None,
-        0.5,
-        lambda: budget.spent < limit,
-        pairs=False,
-    )
-    if not len(modes.points):
-        raise too_many_unknowns()
-    core = laplace_fit(modes, True)
-    level = modes.heights[0] + np.linalg.slogdet(core.covariances[0])[1] / 2
-    budget.allowed = budget.spent  # More work would not make this right.
-    return Fit(
-        core, None, lambda at: level + proposal.log_ratio(core, at, False), 0.1, np.inf, True
-    )
 
 
 def too_many_unknowns() -> LimitError:

@@ -71,6 +71,19 @@ def tail(found: Nodes, row: Array, start: Gaussians) -> Gaussians:
     return proposal.fitted(found.points[:dimension], weights, start, 3)
 
 
+def falls_as_the_cube(integrand: Integrand, found: Nodes) -> bool:
+    """Whether each of four decades of a tail adds about as much variance. So will all the rest."""
+    rows = found.results[integrand.watched[~integrand.bounded[integrand.watched]]]
+    for row, mean, variance in zip(rows, *pooled(found.weights, rows), strict=True):
+        squares = (row - mean) ** 2 / variance
+        shares = np.histogram(squares, 10 * 100.0 ** np.arange(5), weights=found.weights * squares)[
+            0
+        ]
+        if shares.min() > max(0.4 * shares.max(), 1e-3):
+            return True
+    return False
+
+
 def runs_away(integrand: Integrand, found: Nodes, centre: Array) -> bool:
     """Whether much of a variance comes from so far out in the prior that it must be infinite."""
     far = (np.abs(found.points - centre[:, None]) > _RUNAWAY).any(axis=0)

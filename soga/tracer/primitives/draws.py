@@ -273,17 +273,33 @@ def categorical(tracer: Tracer, name: str, probabilities: Any, size: Any) -> Any
         if table.ndim == 2:
             row = scalar(probabilities.index)
             return draw(tracer, families.tabulated(table), (0.0, 1.0, row), size, None)
-    if type(probabilities) is Choice:
+    if type(probabilities) is Choice and not _are_alike(probabilities.values):
         run = partial(categorical, tracer, name, size=size)
         return control.cases(tracer, probabilities, run)
-    if not has_random(probabilities):
+    if type(probabilities) is Choice:  # One draw from the chosen row, and not one for each row.
+        items = objects(control.cases(tracer, probabilities, partial(_checked_row, tracer, name)))
+    elif has_random(probabilities):
+        items = objects(_checked_row(tracer, name, probabilities))
+    else:
         return Handler.categorical(tracer, name, probabilities, size)
+    shapes = [wrapped(items[..., i].copy()) for i in range(items.shape[-1])]
+    return draw(tracer, families.categorical_of(len(shapes)), (0.0, 1.0, *shapes), size, None)
+
+
+def _are_alike(rows: Any) -> bool:
+    """Whether rows of probabilities are random, and all of one length."""
+    kinds = list | tuple | np.ndarray | RandomArray
+    if not all(isinstance(row, kinds) and np.ndim(objects(row)) == 1 for row in rows):
+        return False
+    return has_random(rows) and len(set(map(len, rows))) == 1
+
+
+def _checked_row(tracer: Tracer, name: str, probabilities: Any) -> Any:
     items = objects(parameter(tracer, name, probabilities, PROBABILITY))
     if items.ndim == 0:
         raise ModelError(f"{name} must be a sequence", "Give one probability per outcome.")
     sticks.require_sum_of_one(tracer, name, items)
-    shapes = [wrapped(items[..., i].copy()) for i in range(items.shape[-1])]
-    return draw(tracer, families.categorical_of(len(shapes)), (0.0, 1.0, *shapes), size, None)
+    return wrapped(items.copy())
 
 
 _COMPOUNDS: dict[str, Callable[..., Any]] = {

@@ -20,13 +20,13 @@ _LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "plats
 ATOMS = frozenset([int, float, bool, str, type(None), np.float64])
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=256)
 def is_library(filename: str) -> bool:
     installed = "site-packages" in filename or "dist-packages" in filename
     return installed or filename.startswith((*_LIBRARY_FOLDERS, "<frozen"))
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=256)
 def is_users_class(kind: type) -> bool:
     """Whether a class comes neither from a library nor from this package."""
     name = str(kind.__module__)

@@ -1,0 +1,90 @@
+"""The integral of the density, by bridge sampling between it and the metric's Gaussian."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import optimize, special
+
+from soga.graph.forms import Array
+from soga.inference.hamiltonian.chains import State, moved
+from soga.inference.hamiltonian.sampler import Sampler
+
+_DRAWS, _CELLS = 4096, 2**21
+_GOOD = 0.05
+"""With a larger standard error, the two are too far apart for one bridge."""
+
+
+def _bridged(forward: Array, backward: Array) -> tuple[float, float]:
+    """Bennett's estimate from log ratios at draws of each side, and its standard error."""
+
+    def shares(log: float) -> tuple[Array, Array]:
+        return special.log_expit(forward - log), special.log_expit(log - backward)
+
+    def balance(log: float) -> float:
+        return float(np.subtract(*map(special.logsumexp, shares(log))))
+
+    if not np.isfinite(forward).any():
+        return float(np.median(backward)), math.inf
+    ends = forward.max(), backward.min(), backward.max()
+    log = optimize.brentq(balance, min(ends) - 50, max(ends) + 50)
+    overlap = sum([np.exp(own).sum() for own in shares(log)]) / 2
+    return float(log), math.sqrt(max(1 / (overlap + 1e-300) - 2 / len(forward), 0.0))
+
+
+class _Path:
+    """The densities between the Gaussian, at a power of 0, and the posterior, at 1."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self.sampler, self.powers = sampler, np.zeros(0)
+        self._constant = sampler.metric.log_volume + len(sampler.centre) * math.log(math.tau) / 2
+
+    def drawn(self, count: int) -> Array:
+        normals = self.sampler.generator.standard_normal((len(self.sampler.centre), count))
+        return self.sampler.centre + self.sampler.metric.offsets(normals)
+
+    def _gaussian(self, points: Array) -> tuple[Array, Array]:
+        pulls = self.sampler.metric.pulls(offsets := points - self.sampler.centre)
+        return -(offsets * pulls).sum(axis=0) / 2 - self._constant, -pulls
+
+    def log_ratios(self, points: Array) -> Array:
+        state = self.sampler.target(points)
+        return np.where(state.is_valid, state.logs - self._gaussian(points)[0], -np.inf)
+
+    def __call__(self, points: Array) -> State:
+        true, (logs, slopes) = self.sampler.target(points), self._gaussian(points)
+        logs = logs + self.powers * (true.logs - logs)
+        return State(points, logs, slopes + self.powers * (true.slopes - slopes), true.distances)
+
+    def annealed(self, posterior: Array, moves: int) -> tuple[Array, Array]:
+        """The log weights of chains that go from each end to the other."""
+        sampler, count = self.sampler, posterior.shape[1]
+        points, weights = np.hstack([self.drawn(count), posterior]), np.zeros(2 * count)
+        # The Gaussian reaches where the posterior is steep, so the first changes are small.
+        powers = np.linspace(0, 1, moves + 1) ** 2
+        steps = min(sampler.steps, math.ceil(1.3 / sampler.size))
+        for move in range(1, moves + 1):
+            changes = [powers[move] - powers[move - 1], powers[-move] - powers[-move - 1]]
+            weights += np.repeat(changes, count) * self.log_ratios(points)
+            self.powers = np.repeat([powers[move], powers[-move - 1]], count)
+            sizes = sampler.size * sampler.generator.random(2 * count) ** 0.25
+            points = moved(self, self(points), sampler.metric, sizes, steps, sampler.generator)[0][
+                0
+            ]
+        return weights[:count], weights[count:]
+
+
+def log_integral(sampler: Sampler, draws: Array, work: float) -> tuple[float, float]:
+    """From draws `(D, N)` of the posterior, in about so many microseconds; and its error."""
+    path = _Path(sampler)
+    draws = draws[:, :: math.ceil(draws.shape[1] / min(_DRAWS, max(_CELLS // len(draws), 64)))]
+    backward = path.log_ratios(draws)
+    log, error = _bridged(path.log_ratios(path.drawn(len(backward))), backward)
+    steps = 2 + min(sampler.steps, math.ceil(1.3 / sampler.size))
+    each = steps * (1.5 * sampler.target.overhead + 2 * sampler.count * sampler.target.cost)
+    moves = int(min(work / each, 10 * backward.var()))
+    if error > _GOOD and moves > 8:
+        other = _bridged(*path.annealed(sampler.state.points, moves))
+        log, error = min((log, error), other, key=lambda found: found[1])
+    return log, error
