@@ -8,10 +8,8 @@ from benchmarks.timing import apart, heading, in_turn, moments, row, shown
 from examples import differential_equations, nonlinear_models, posteriordb
 from soga.density.evaluation import using
 from soga.density.lowering.compiler import Settings
-from soga.inference import driver
-from soga.inference.budget import Budget
-from soga.inference.density import Density
-from soga.inference.elimination import roles
+from soga.inference import driver, plan
+from soga.inference.hamiltonian.target import Target
 from soga.options import Options
 from soga.rewrites import pipeline
 
@@ -21,13 +19,12 @@ POINTS = 1024
 def gradient(compile):
     """Of the item response model, with nothing eliminated. No public call gives a gradient."""
     request = nonlinear_models.item_response._request(posteriordb.answers(), {})
-    graph = pipeline.with_density(pipeline.simplified(driver.traced(request).graph))
-    own = roles.assign(graph, graph.nodes, roles.Strategy(gaussians=False))
+    dense = pipeline.with_density(pipeline.simplified(driver.traced(request).graph))
+    _, graph, roles = plan.sampling(dense, pipeline.OPTIONAL)
     with using(Options(compile=compile, threads=1)):
-        density = Density(graph, own, Settings(), Budget(np.inf, 0.05, lambda *_: None))
-        evaluate = density.gradient
-    points = np.random.default_rng(0).normal(0, 0.3, (density.dimension, POINTS))
-    return lambda: evaluate(points)[0]
+        target = Target(graph, roles.nodes, roles.outer, Settings(), lambda work: None)
+    points = np.random.default_rng(0).normal(0, 0.3, (target.dimension, POINTS))
+    return lambda: target(points).slopes
 
 
 def posterior(model, arguments, **options):

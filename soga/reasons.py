@@ -27,7 +27,8 @@ class Reason(Enum):
     LOOP = "left out the paths still looping, of probability {}"
     INTEGRATED = "integrated numerically"
     PROPAGATED = "matched the moments of these observations jointly"
-    LONG_TAIL = "a result has a long tail, so its standard deviation may be off by {}"
+    LONG_TAIL = "a long tail or a rare outcome leaves a standard deviation unsure, by {}"
+    EVIDENCE = "the log evidence is unsure, by {}"
     SAMPLED = "sampled under these observations"
 
 

@@ -12,7 +12,7 @@ import soga
 from examples import statistical_models as models
 from soga import bernoulli, categorical, gauss, half_normal, observe
 from soga.graph.forms import Form
-from soga.inference import chains
+from soga.inference.exact import chains
 from soga.tracer.entry import trace
 
 RNG = np.random.default_rng(1)

@@ -238,7 +238,7 @@ def test_an_unreliable_answer_is_not_unrolled_in_the_hope_that_it_settles(monkey
     def fails(problem, exact):
         raise NoDensity
 
-    monkeypatch.setattr("soga.inference.general.solve", fails)
+    monkeypatch.setattr("soga.inference.importance.solve", fails)
     with pytest.warns(soga.AccuracyWarning):
         post = program(SETBACKS).options(max_unroll=64).posterior()
     assert str(post).startswith("UNRELIABLE")

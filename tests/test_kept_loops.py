@@ -15,7 +15,8 @@ import soga
 from soga import bernoulli, gauss, half_normal, observe, poisson
 from soga.graph.loops import Loop, expanded, observes
 from soga.graph.nodes import Observe, Weigh
-from soga.inference import chains, driver
+from soga.inference import driver
+from soga.inference.exact import chains
 from soga.rewrites import pipeline
 from soga.tracer import entry
 

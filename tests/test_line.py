@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from soga.inference.quadrature import nodes
+from soga.inference.importance.quadrature import nodes
 from tests.support import assert_near, cells, on_grid, only, program
 
 LINES = {

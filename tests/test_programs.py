@@ -6,7 +6,8 @@ from hypothesis import assume, given, settings
 from scipy import integrate, linalg
 
 import soga
-from soga.density.evaluation import using
+from soga.density.evaluation import Evaluator, using
+from soga.density.gradients import with_gradient
 from soga.density.lowering.compiler import Settings
 from soga.density.lowering.kernels import NoDensity
 from soga.density.program import Callback, Map
@@ -14,7 +15,7 @@ from soga.graph.loops import expanded
 from soga.inference import driver, scans
 from soga.inference.budget import Budget
 from soga.inference.density import Density
-from soga.inference.elimination import roles
+from soga.inference.exact.elimination import roles
 from soga.inference.progress import unwatched
 from soga.options import Options
 from soga.rewrites import pipeline
@@ -130,7 +131,8 @@ def density_of(model, compile):
     own = roles.assign(graph, graph.nodes, roles.Strategy(gaussians=False))
     with using(Options(compile=compile)), np.errstate(all="ignore"):
         density = Density(graph, own, Settings(own.summed), Budget(np.inf, 0.05, unwatched))
-        return density, density.gradient
+        program = density.compiler.program(density._outputs[0])
+        return density, Evaluator(with_gradient(program, np.arange(density.dimension)), 1e5)
 
 
 def points_for(density, count=21):

@@ -87,7 +87,8 @@ def _with_loops(graph: Graph, context: Context, rewrites: frozenset[str]) -> Ans
     options, advance = context.options, context.advance
     bodies = [n for loop in graph.nodes if type(loop) is Loop for c in loop.cases for n in c.body]
     if not any(map(_is_fixed_by_hand, graph.nodes + bodies)):
-        from soga.inference import chains, scans  # Small models never pay for these imports.
+        from soga.inference import scans  # Small models never pay for these imports.
+        from soga.inference.exact import chains
 
         found = None if options.method == "sampling" else chains.solve(graph, options, advance)
         if found is not None and (found.error <= options.tolerance or options.max_components):

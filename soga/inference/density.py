@@ -11,7 +11,6 @@ import numpy as np
 
 from soga.density.cells import Cells, total
 from soga.density.evaluation import Evaluator
-from soga.density.gradients import with_gradient
 from soga.density.lowering.compiler import Compiler, Settings
 from soga.density.lowering.kernels import DENSITY_PENALTY, distance_to
 from soga.distributions.families import Continuous
@@ -20,7 +19,7 @@ from soga.graph.dataflow import definitions
 from soga.graph.forms import Array, Form
 from soga.graph.nodes import Assign, Graph, Kind, Node, Observe, Weigh, kind_of
 from soga.inference.budget import Budget
-from soga.inference.elimination.roles import Roles
+from soga.inference.exact.elimination.roles import Roles
 from soga.mixtures import network
 from soga.mixtures.network import Network
 from soga.rewrites import rows
@@ -152,19 +151,10 @@ class Density:
     def _evaluator(self, *outputs: list[Cells], points: int = USUAL_POINTS) -> Evaluator:
         return self.compiler.evaluator(*outputs, points=points if self.dimension else 1)
 
-    @cached_property
-    def gradient(self) -> Evaluator:
-        """Gives the log likelihood and its gradient. No Gaussians may be eliminated."""
-        assert self.model is None
-        return Evaluator(
-            with_gradient(self.compiler.program(self._outputs[0]), np.arange(self.dimension)),
-            10 * USUAL_POINTS,
-        )
-
     def _eliminate_gaussians(self, graph: Graph, roles: Roles, extras: Extras) -> list[Form]:
         """Gives the forms that the outer program must work out for that."""
         # SciPy's sparse and dense algebra are slow to import, and small models seldom need them.
-        from soga.inference.elimination.linear import LinearModel
+        from soga.inference.exact.elimination.linear import LinearModel
         from soga.inference.propagation.fixed_point import Propagation
         from soga.inference.propagation.sites import Sites
         from soga.linalg.design import Gram

@@ -22,7 +22,7 @@ from soga.graph.nodes import (
     Test,
     kind_of,
 )
-from soga.inference.quadrature import nodes, proposal
+from soga.inference.importance.quadrature import nodes, proposal
 from soga.rewrites.gaussians import earlier_posteriors_as_draws
 
 _HARMLESS = 1e-4

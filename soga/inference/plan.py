@@ -20,8 +20,8 @@ from soga.distributions.families import Discrete
 from soga.graph.dataflow import ancestors
 from soga.graph.forms import INF, leaves
 from soga.graph.nodes import Graph, Kind, Node, Observe, Require, Weigh
-from soga.inference.elimination import roles
-from soga.inference.elimination.roles import Roles, Strategy
+from soga.inference.exact.elimination import roles
+from soga.inference.exact.elimination.roles import Roles, Strategy
 from soga.rewrites import pipeline, rows
 
 FEW_UNKNOWNS, FEW_SCALES = 12, 3

@@ -15,7 +15,7 @@ from soga.graph.dataflow import ancestors, changed, definitions
 from soga.graph.forms import Array, Form
 from soga.graph.nodes import Abandon, Assign, Draw, Graph, Kind, Node, Product, Require, Select
 from soga.inference.density import UNDEFINED, USUAL_POINTS, outcome_distances, undefined
-from soga.inference.elimination.roles import Roles
+from soga.inference.exact.elimination.roles import Roles
 
 FEW_RESULTS = 8
 """Up to this many results, each can be given nodes of its own in its tails."""

@@ -14,7 +14,7 @@ import numpy as np
 from soga.graph.forms import Array
 from soga.graph.nodes import Kind
 from soga.inference.budget import Budget
-from soga.inference.quadrature import check, nodes
+from soga.inference.importance.quadrature import check, nodes
 from soga.inference.results import Program
 from soga.mixtures.cloud import Margin
 

@@ -27,13 +27,14 @@ from soga.graph.nodes import (
     Require,
     Weigh,
 )
-from soga.inference import closed_form, general, node_by_node, plan
+from soga.inference import importance, node_by_node, plan
 from soga.inference.budget import Budget
 from soga.inference.density import densities_differ
+from soga.inference.exact import closed_form
+from soga.inference.importance.quadrature.fit import NothingFound
+from soga.inference.importance.quadrature.search import too_many_unknowns
 from soga.inference.node_by_node import Context
 from soga.inference.plan import Method, Plan
-from soga.inference.quadrature.fit import NothingFound
-from soga.inference.quadrature.search import too_many_unknowns
 from soga.inference.solution import Solution, Trouble, together
 from soga.options import Options
 from soga.reasons import Note, Reason
@@ -203,8 +204,8 @@ class Solver:
         budget.limit = 1.2 * _OVERTIME * budget.allowed
         self.has_integrated = True
         with np.errstate(all="ignore"), suppress(NoDensity, NothingFound, OutOfWork):
-            problem = general.Problem(own.graph, own.roles, budget, self.suspects)
-            return general.solve(problem, exact)
+            problem = importance.Problem(own.graph, own.roles, budget, self.suspects)
+            return importance.solve(problem, exact)
         return None
 
     def _sampled(self, own: Plan) -> Solution | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -98,23 +99,24 @@ class Coordinates(Compiler):
         """The factor on the log slopes of flat draws."""
         self.groups: list[Group] = []
         self.effects: list[Effect] = []
+        self._readers = Counter(variable for node in graph.nodes for variable in node.inputs())
         self._group_numbers: dict[Hashable, int] = {}
 
     def _add(self, node: Node) -> None:
         if type(node) is Product and node.guard is None:  # Not centred by hand: `scale * z`.
             for noise, scale in node.forms, node.forms[::-1]:
-                if self._is_new_noise(noise) and noise.terms.keys().isdisjoint(scale.terms):
+                if self._is_own_noise(noise) and noise.terms.keys().isdisjoint(scale.terms):
                     ((variable, factor),) = noise.terms.items()
                     own = self.form(scale).scaled(factor)
                     self.values[variable] = self._natural(variable, GAUSS, own, [])
                     break
         super()._add(node)
 
-    def _is_new_noise(self, form: Form) -> bool:
+    def _is_own_noise(self, form: Form) -> bool:
         if len(form.terms) != 1 or form.const:
             return False
         (variable,) = form.terms
-        return self.graph.kinds[variable] is Kind.NOISE and variable not in self.values
+        return self.graph.kinds[variable] is Kind.NOISE and self._readers[variable] == 1
 
     def _score(self, variable: int) -> Cells:
         score = super()._score(variable)

@@ -15,7 +15,7 @@ _SIGMAS = 2.0
 _LEVELS = np.array([0.025, 0.5, 0.975])
 _UNITS = 2 * np.exp(GAUSS.log_density(special.ndtri(_LEVELS)))
 """The change of level that is an error of 1 in each quantile."""
-_BATCHES = 128
+_BATCHES, _RARE = 128, 0.05
 _APART = 6.5
 """A chain whose mean is so many of its standard errors from the others' keeps apart."""
 _MAX_SORTED, _CELLS = 48, 2**18
@@ -97,6 +97,10 @@ def slowest_jump(values: Array) -> float:
 
 
 def tail_index(values: Array) -> float:
-    """Hill's estimate for one result. Its variance is finite only if this is above 2."""
+    """Hill's estimate for one result. Its variance is finite only if this is above 2.
+
+    One that seldom leaves its median, as a rare outcome does, gets 2.
+    """
     sizes = np.sort(np.abs(values - np.median(values)), axis=None)[-int(values.size**0.5) :]
-    return float(1 / np.mean(np.log(sizes[1:] / sizes[0])))
+    is_rare = np.mean(values != np.median(values)) < _RARE
+    return 2.0 if is_rare else float(1 / np.mean(np.log(sizes[1:] / sizes[0])))

@@ -13,13 +13,13 @@ from soga.graph.nodes import Draw, Graph, Kind, Observe, Require, Weigh
 from soga.inference import results
 from soga.inference.budget import Budget
 from soga.inference.density import Density, Extras, densities_differ
-from soga.inference.elimination.roles import Roles
-from soga.inference.general.problem import undetermined
+from soga.inference.exact.elimination.roles import Roles
 from soga.inference.hamiltonian import evidence
 from soga.inference.hamiltonian.run import sampled
 from soga.inference.hamiltonian.sampler import NoStartError, Sampler
 from soga.inference.hamiltonian.target import Target
-from soga.inference.quadrature.fit import NothingFound
+from soga.inference.importance.problem import undetermined
+from soga.inference.importance.quadrature.fit import NothingFound
 from soga.inference.solution import Solution, Trouble
 from soga.mixtures.cloud import Cloud
 from soga.mixtures.quantiles import repeated
@@ -28,8 +28,9 @@ from soga.reasons import Note, Reason
 _MAX_RESOLUTION, _CUT_OFF = 8, 1e-3
 """An endless count gets more outcomes until they add less than this to the log density."""
 _RUNAWAY = 1e30
-_EVIDENCE_WORK = 0.15
-"""The most that the evidence may add to the work, as a share."""
+_WARM_UP_WORK, _EVIDENCE_WORK = 0.2, 0.15
+"""As shares: of the work that is allowed, and of that which was done."""
+_GOOD_EVIDENCE = 0.1
 
 
 class _Results:
@@ -40,7 +41,7 @@ class _Results:
     ) -> None:
         self._target, self._budget = target, budget
         self._generator = np.random.default_rng([seed, 1])
-        plan = results.planned(graph, roles, eliminates=False)
+        plan = results.planned(graph, roles, tables=False, eliminates=False)
         by_value = target.compiler.by_value
         self.program = results.Program(graph, roles, plan, list(plan.results), True, by_value)
         if self.program.improper:
@@ -80,7 +81,7 @@ class _Results:
             own = np.arange(min(batch, given.shape[1] - start))
             network = self._density.inner(given[:, start + own]).network
             assert network is not None
-            uniform = partial(self._generator.random, own.shape)
+            uniform = partial(self._generator.uniform, 0.0, np.ones(len(own)))
             parts.append(network.draw(self.program.tabled, own, uniform))
         return np.hstack(parts)
 
@@ -88,54 +89,30 @@ class _Results:
 def solve(
     graph: Graph, roles: Roles, budget: Budget, suspects: set[Require], seed: int
 ) -> Solution:
-    """For roles that eliminate no Gaussians."""
-    settings = Settings(roles.summed, 0, densities_differ(graph, graph.nodes))
-    while True:
-        target = Target(graph, roles.nodes, roles.outer, settings, budget.spend)
-        own = _Results(graph, roles, target, budget, seed)
-        try:
-            sampler = Sampler(target, np.random.default_rng(seed), budget.spend)
-            sampler.warm_up(lambda: budget.spent < 0.2 * budget.allowed)
-            if not _is_cut_short(graph, roles, target, sampler.state.points, budget):
-                break
-        except NoStartError:
-            if not target.compiler.cuts:
-                raise NothingFound from None
-        if settings.resolution == _MAX_RESOLUTION:
-            raise NothingFound
-        settings = settings._replace(resolution=settings.resolution + 1)
+    """For roles that eliminate no Gaussians, and sum out all discrete unknowns."""
+    sampler, own, settings = _warmed_up(graph, roles, budget, seed)
     variables = own.program.targets
-    bounds = {v: graph.bounds[v] for v in variables if v in graph.bounds}
-    ends = np.reshape([bounds.get(variable, UNBOUNDED) for variable in variables], (-1, 2))
+    ends = np.reshape([graph.bounds.get(variable, UNBOUNDED) for variable in variables], (-1, 2))
     draws = sampled(sampler, own, np.isfinite(ends).all(axis=1), budget)
-    suspects |= own.program.suspects
-    points = draws.last.points.reshape(target.dimension, -1)
-    log_evidence = None
-    if not own.improper:
-        log_evidence = evidence.log_integral(sampler, points, _EVIDENCE_WORK * budget.spent)[0]
-        log_evidence += (
-            settings.penalised * DENSITY_PENALTY * round(-log_evidence / DENSITY_PENALTY)
-        )
-    for variable, row in zip(variables, draws.values, strict=True):
-        if graph.kinds[variable] is Kind.MIXED:
-            _part_repeats(row)
-    count, kinds = draws.last.logs.shape[1] * draws.values.shape[1], graph.kinds
-    cloud = Cloud(
-        np.full(count, 1 / count),
-        draws.values.reshape(len(variables), count),
-        {variable: min(kinds[variable], Kind.DENSITY) for variable in variables},
-    )
-    cloud.bounds = bounds
-    lines = [node.site for node in graph.nodes if type(node) in (Observe, Weigh)]
-    steps = ["variable elimination"] * bool(roles.summed)
-    steps += [f"Hamiltonian Monte Carlo over {target.dimension} unknown{'s' * (len(points) > 1)}"]
-    notes = [Note(site, Reason.SAMPLED) for site in dict.fromkeys(lines or [graph.site])]
-    if (rough := draws.rough.max(initial=0.0)) > budget.tolerance:
-        notes.append(Note(graph.site, Reason.LONG_TAIL, f"{rough:.0%}"))
     if sampler.has_lone_mode:
         draws = draws._replace(errors=draws.errors + np.inf, trouble=Trouble.MODES)
+    suspects |= own.program.suspects
+    lines = [node.site for node in graph.nodes if type(node) in (Observe, Weigh)]
+    notes = [Note(site, Reason.SAMPLED) for site in dict.fromkeys(lines or [graph.site])]
+    if (rough := draws.rough.max(initial=0.0)) > budget.tolerance:
+        notes.insert(0, Note(graph.site, Reason.LONG_TAIL, f"{rough:.0%}"))
+    log_evidence, count = None, len(roles.outer)
+    if not own.improper:
+        points = draws.last.points.reshape(count, -1)
+        log_evidence, error = evidence.log_integral(sampler, points, _EVIDENCE_WORK * budget.spent)
+        if settings.penalised:
+            log_evidence += DENSITY_PENALTY * round(-log_evidence / DENSITY_PENALTY)
+        if 2 * error > _GOOD_EVIDENCE:
+            notes.insert(0, Note(graph.site, Reason.EVIDENCE, f"{2 * error:.1g}"))
+    steps = ["variable elimination"] * bool(roles.summed)
+    steps += [f"Hamiltonian Monte Carlo over {count} unknown{'s' * (count > 1)}"]
     return Solution(
-        dict.fromkeys(variables, cloud),
+        dict.fromkeys(variables, _cloud(graph, variables, draws.values)),
         log_evidence,
         ", ".join(steps),
         notes,
@@ -143,6 +120,37 @@ def solve(
         trouble=draws.trouble,
         errors=dict(zip(variables, draws.errors.tolist(), strict=True)),
     )
+
+
+def _warmed_up(
+    graph: Graph, roles: Roles, budget: Budget, seed: int
+) -> tuple[Sampler, _Results, Settings]:
+    """With endless counts cut so far out that the posterior does not reach there."""
+    for resolution in range(_MAX_RESOLUTION + 1):
+        settings = Settings(roles.summed, resolution, densities_differ(graph, graph.nodes))
+        target = Target(graph, roles.nodes, roles.outer, settings, budget.spend)
+        own = _Results(graph, roles, target, budget, seed)
+        try:
+            sampler = Sampler(target, np.random.default_rng(seed), budget.spend)
+        except NoStartError:
+            if target.compiler.cuts:
+                continue
+            break
+        sampler.warm_up(lambda: budget.spent < _WARM_UP_WORK * budget.allowed)
+        if not _is_cut_short(graph, roles, target, sampler.state.points, budget):
+            return sampler, own, settings
+    raise NothingFound
+
+
+def _cloud(graph: Graph, variables: list[int], values: Array) -> Cloud:
+    for variable, row in zip(variables, values, strict=True):
+        if graph.kinds[variable] is Kind.MIXED:
+            _part_repeats(row)
+    count = values.shape[1] * values.shape[2]
+    kinds = {variable: min(graph.kinds[variable], Kind.DENSITY) for variable in variables}
+    cloud = Cloud(np.full(count, 1 / count), values.reshape(len(variables), count), kinds)
+    cloud.bounds = {v: graph.bounds[v] for v in variables if v in graph.bounds}
+    return cloud
 
 
 def _is_cut_short(

@@ -36,7 +36,7 @@ class Draws(NamedTuple):
     """`(results, moves, chains)`."""
     errors: Array
     rough: Array
-    """For a result with a long tail, the error of its standard deviation. Else 0."""
+    """Where a long tail or a rare outcome leaves it unsure, a standard deviation's error."""
     trouble: Trouble
     last: Round
 
@@ -117,9 +117,9 @@ def _judged(
     moments, quantiles = np.maximum(found.means, found.deviations), found.quantiles
     apart, indices = found.apart, np.full(len(values), np.inf)
     if values[:1].size >= _TAIL_DRAWS:
-        doubted = np.flatnonzero((moments > np.maximum(quantiles, budget.tolerance)) & ~is_bounded)
+        doubted = np.flatnonzero(moments > np.maximum(quantiles, budget.tolerance))
         indices[doubted] = [diagnostics.tail_index(values[row]) for row in doubted]
-    is_heavy, is_long = indices < _NO_VARIANCE, indices < _LONG_TAIL
+    is_heavy, is_long = (indices < _NO_VARIANCE) & ~is_bounded, indices < _LONG_TAIL
     noise = np.maximum(np.where(is_long, found.means * ~is_heavy, moments), quantiles)
     errors = np.maximum(np.maximum(noise, apart), _DIVERGENCE * diverged)
     needed = (noise.max(initial=0.0) / budget.tolerance) ** 2

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from soga.graph.forms import Array
+from soga.inference.importance.quadrature import nodes, proposal
 from soga.inference.propagation.fixed_point import Propagation
-from soga.inference.quadrature import nodes, proposal
 from soga.linalg.design import Design
 from soga.mixtures.conditional import Conditional
 

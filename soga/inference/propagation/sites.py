@@ -13,7 +13,7 @@ from soga.density.lowering.kernels import NoDensity
 from soga.graph.dataflow import changed
 from soga.graph.forms import Array, Form
 from soga.graph.nodes import Graph, Kind, Node, Observe
-from soga.inference.elimination.roles import Site
+from soga.inference.exact.elimination.roles import Site
 from soga.semantics.truncation import hermite, standardised_moments, truncate
 
 _TILTING = 0.05

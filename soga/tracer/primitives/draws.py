@@ -288,7 +288,7 @@ def categorical(tracer: Tracer, name: str, probabilities: Any, size: Any) -> Any
 
 def _are_alike(rows: Any) -> bool:
     """Whether rows of probabilities are random, and all of one length."""
-    kinds = list | tuple | np.ndarray | RandomArray
+    kinds = list, tuple, np.ndarray, RandomArray
     if not all(isinstance(row, kinds) and np.ndim(objects(row)) == 1 for row in rows):
         return False
     return has_random(rows) and len(set(map(len, rows))) == 1

@@ -8,11 +8,11 @@ import numpy as np
 
 from soga.graph.forms import Array
 from soga.inference.budget import Budget
-from soga.inference.quadrature import proposal
-from soga.inference.quadrature.constraints import reached
-from soga.inference.quadrature.fit import Fit
-from soga.inference.quadrature.nodes import power_of_two
-from soga.inference.quadrature.weighing import Integrand, Nodes, Values
+from soga.inference.importance.quadrature import proposal
+from soga.inference.importance.quadrature.constraints import reached
+from soga.inference.importance.quadrature.fit import Fit
+from soga.inference.importance.quadrature.nodes import power_of_two
+from soga.inference.importance.quadrature.weighing import Integrand, Nodes, Values
 from soga.mixtures.clustering import Gaussians
 from soga.mixtures.part import pooled
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from soga.graph.forms import Array
-from soga.inference.quadrature import proposal
+from soga.inference.importance.quadrature import proposal
 from soga.mixtures.clustering import Gaussians
 
 _SETTINGS = (

@@ -14,7 +14,7 @@ import numpy as np
 from soga.graph.forms import ZERO, Array, Form, variables_of
 from soga.graph.loops import Loop
 from soga.graph.nodes import Graph, Node
-from soga.inference.chains.branches import Branch, branches
+from soga.inference.exact.chains.branches import Branch, branches
 
 
 class Stage(NamedTuple):

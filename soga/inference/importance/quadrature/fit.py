@@ -9,8 +9,8 @@ import numpy as np
 
 from soga.graph.forms import Array
 from soga.inference.budget import Budget
-from soga.inference.quadrature import nodes, proposal
-from soga.inference.quadrature.nodes import power_of_two
+from soga.inference.importance.quadrature import nodes, proposal
+from soga.inference.importance.quadrature.nodes import power_of_two
 from soga.mixtures.clustering import Gaussians
 
 _PRIOR_SHARE, _ANCHOR_SHARE = 0.05, 0.1

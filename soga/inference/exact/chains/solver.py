@@ -12,12 +12,18 @@ from soga.graph.forms import Array, Form
 from soga.graph.loops import Loop, around, trimmed
 from soga.graph.nodes import Assign, Factor, Graph, Select
 from soga.inference.budget import Advance
-from soga.inference.chains import discrete, gaussian
-from soga.inference.chains.branches import Branch, NotAChainError, branches, comparable, selected
-from soga.inference.chains.gaussian import Join, Steps, steps_of
-from soga.inference.chains.layout import Layout
-from soga.inference.chains.switching import Filter, Mixtures
-from soga.inference.chains.trajectories import DiscreteTrajectory, GaussianTrajectory, Places
+from soga.inference.exact.chains import discrete, gaussian
+from soga.inference.exact.chains.branches import (
+    Branch,
+    NotAChainError,
+    branches,
+    comparable,
+    selected,
+)
+from soga.inference.exact.chains.gaussian import Join, Steps, steps_of
+from soga.inference.exact.chains.layout import Layout
+from soga.inference.exact.chains.switching import Filter, Mixtures
+from soga.inference.exact.chains.trajectories import DiscreteTrajectory, GaussianTrajectory, Places
 from soga.inference.solution import Solution, Trouble
 from soga.mixtures.dense import Dense
 from soga.mixtures.part import Part

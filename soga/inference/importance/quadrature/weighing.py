@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from soga.graph.forms import Array
-from soga.inference.quadrature import check, nodes, proposal
-from soga.inference.quadrature.fit import NothingFound
-from soga.inference.quadrature.nodes import REPLICATES
+from soga.inference.importance.quadrature import check, nodes, proposal
+from soga.inference.importance.quadrature.fit import NothingFound
+from soga.inference.importance.quadrature.nodes import REPLICATES
 from soga.mixtures.clustering import Gaussians
 from soga.mixtures.part import pooled
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from soga.graph.forms import Array
 from soga.inference.budget import Budget
-from soga.inference.quadrature import nodes, proposal
-from soga.inference.quadrature.fit import (
+from soga.inference.importance.quadrature import nodes, proposal
+from soga.inference.importance.quadrature.fit import (
     NothingFound,
     Target,
     true_density,
 )
-from soga.inference.quadrature.nodes import power_of_two
+from soga.inference.importance.quadrature.nodes import power_of_two
 from soga.mixtures.clustering import Gaussians
 
 _SEARCHES = 5

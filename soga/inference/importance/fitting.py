@@ -8,9 +8,9 @@ from soga.decompositions import principal_axes
 from soga.density.builder import TooDenseError
 from soga.graph.forms import Array
 from soga.inference.density import Density, Extras
-from soga.inference.general.problem import Problem, undetermined
-from soga.inference.quadrature import nodes, proposal, scouts, search
-from soga.inference.quadrature.fit import Fit, NothingFound
+from soga.inference.importance.problem import Problem, undetermined
+from soga.inference.importance.quadrature import nodes, proposal, scouts, search
+from soga.inference.importance.quadrature.fit import Fit, NothingFound
 from soga.mixtures.clustering import Gaussians
 
 _MUCH_WORK = 5000

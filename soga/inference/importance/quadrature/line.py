@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from soga.graph.forms import Array
-from soga.inference.quadrature import proposal
-from soga.inference.quadrature.fit import Fit, LogDensity, Target, true_density
+from soga.inference.importance.quadrature import proposal
+from soga.inference.importance.quadrature.fit import Fit, LogDensity, Target, true_density
 from soga.mixtures.clustering import Gaussians
 
 _FAR = 6 * 1.25 ** np.arange(1, 9)
@@ -59,7 +59,9 @@ def _swept(target: Target, work: float) -> tuple[Array, Array, bool]:
     spacing is halved until they stop multiplying. Also gives whether they have."""
     density, spacing = true_density(target), np.clip(12 * target.cost / _FIRST_WORK, *_SPACING)
     even = np.linspace(-6, 6, 2 * int(6 / spacing) + 1)
-    places, heights = _with(density, *np.zeros((2, 0)), np.concatenate([-_FAR[::-1], even, _FAR]))
+    places, heights = _with(
+        density, np.zeros(0), np.zeros(0), np.concatenate([-_FAR[::-1], even, _FAR])
+    )
     before = _WAVY
     while (count := len(_peaks(np.maximum(heights, -1e300)))) > before:
         if 2 * len(places) * (target.cost + 0.2) > work:

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from soga.graph.forms import Array
-from soga.inference.chains.branches import NotAChainError
-from soga.inference.chains.gaussian import Steps
+from soga.inference.exact.chains.branches import NotAChainError
+from soga.inference.exact.chains.gaussian import Steps
 
 _OVERLAP = 48
 """The turns that a segment first gets to forget its start in."""

@@ -6,11 +6,11 @@ import numpy as np
 
 from soga.graph.forms import Array
 from soga.inference.budget import Budget
-from soga.inference.quadrature import proposal, tails
-from soga.inference.quadrature.fit import Fit, refitted
-from soga.inference.quadrature.nodes import power_of_two
-from soga.inference.quadrature.scouts import Reports
-from soga.inference.quadrature.weighing import Integrand, Nodes, Values, weighed
+from soga.inference.importance.quadrature import proposal, tails
+from soga.inference.importance.quadrature.fit import Fit, refitted
+from soga.inference.importance.quadrature.nodes import power_of_two
+from soga.inference.importance.quadrature.scouts import Reports
+from soga.inference.importance.quadrature.weighing import Integrand, Nodes, Values, weighed
 from soga.mixtures.clustering import Gaussians
 from soga.mixtures.part import pooled
 

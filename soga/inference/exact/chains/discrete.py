@@ -13,9 +13,9 @@ import numpy as np
 
 from soga.distributions.families import LOG_SQRT_2PI
 from soga.graph.forms import Array, Form, variables_of
-from soga.inference.chains.branches import Branch, NotAChainError, comparable
-from soga.inference.chains.gaussian import steps_of
-from soga.inference.chains.layout import Layout, Stage
+from soga.inference.exact.chains.branches import Branch, NotAChainError, comparable
+from soga.inference.exact.chains.gaussian import steps_of
+from soga.inference.exact.chains.layout import Layout, Stage
 
 MAX_STATES = 256
 _TREE_STATES = 10

@@ -1,5 +1,5 @@
 """Filters and smoothers for a graph whose work is one kept loop with fixed parameters."""
 
-from soga.inference.chains.solver import solve
+from soga.inference.exact.chains.solver import solve
 
 __all__ = ["solve"]

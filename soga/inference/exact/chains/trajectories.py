@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from soga.graph.forms import Array, Form
-from soga.inference.chains.gaussian import Join, applied, triangular
+from soga.inference.exact.chains.gaussian import Join, applied, triangular
 from soga.mixtures.part import Part, check_cells
 
 

@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from soga.graph.forms import Array
-from soga.inference.quadrature import nodes, proposal
-from soga.inference.quadrature.fit import Target, log_prior
+from soga.inference.importance.quadrature import nodes, proposal
+from soga.inference.importance.quadrature.fit import Target, log_prior
 from soga.mixtures.clustering import Gaussians
 
 MAX_DIMENSION = 6

@@ -6,14 +6,14 @@ import numpy as np
 
 from soga.graph.forms import Array
 from soga.inference.budget import Budget
-from soga.inference.quadrature import nodes, proposal
-from soga.inference.quadrature.fit import (
+from soga.inference.importance.quadrature import nodes, proposal
+from soga.inference.importance.quadrature.fit import (
     Fit,
     Target,
     adapted,
 )
-from soga.inference.quadrature.nodes import power_of_two
-from soga.inference.quadrature.surrogate import Surrogate
+from soga.inference.importance.quadrature.nodes import power_of_two
+from soga.inference.importance.quadrature.surrogate import Surrogate
 from soga.mixtures.part import pooled
 
 _MAX_TRAINING = 1536

@@ -9,7 +9,7 @@ from scipy import special
 
 from soga.distributions.families import GAUSS
 from soga.graph.forms import Array
-from soga.inference.quadrature.nodes import REPLICATES
+from soga.inference.importance.quadrature.nodes import REPLICATES
 from soga.mixtures.part import pooled
 
 _SIGMAS = 2.5

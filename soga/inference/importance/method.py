@@ -1,4 +1,4 @@
-"""The steps of the general method in order, and what is said of its result."""
+"""The steps of importance sampling in order, and what is said of its result."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ import numpy as np
 from soga.density.builder import TooDenseError
 from soga.graph.nodes import Kind, Node, Observe, Weigh
 from soga.inference import results
-from soga.inference.general.fitting import fitted, has_collapsed, runs_away, scouts_of
-from soga.inference.general.problem import Problem, undetermined
-from soga.inference.general.storing import should_weigh, stored, weighed
+from soga.inference.importance.fitting import fitted, has_collapsed, runs_away, scouts_of
+from soga.inference.importance.problem import Problem, undetermined
+from soga.inference.importance.storing import should_weigh, stored, weighed
 from soga.inference.results import Sort
 from soga.inference.solution import Solution, Trouble
 from soga.reasons import Note, Reason

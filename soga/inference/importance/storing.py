@@ -8,12 +8,12 @@ from scipy import special
 from soga.graph.forms import Array, Form
 from soga.inference import results, separate
 from soga.inference.density import Inner
-from soga.inference.general.problem import Problem
-from soga.inference.general.support import ROUGHNESS, Support, support_of
-from soga.inference.quadrature import check, nodes, proposal
-from soga.inference.quadrature.fit import Fit, adapted, true_density
-from soga.inference.quadrature.integration import integrated
-from soga.inference.quadrature.weighing import Integrand, Nodes, Values
+from soga.inference.importance.problem import Problem
+from soga.inference.importance.quadrature import check, nodes, proposal
+from soga.inference.importance.quadrature.fit import Fit, adapted, true_density
+from soga.inference.importance.quadrature.integration import integrated
+from soga.inference.importance.quadrature.weighing import Integrand, Nodes, Values
+from soga.inference.importance.support import ROUGHNESS, Support, support_of
 from soga.inference.results import Sort
 from soga.inference.solution import Solution, distance
 from soga.mixtures.cloud import Cloud, Margin

@@ -7,9 +7,9 @@ import numpy as np
 from soga.errors import LimitError
 from soga.graph.forms import Array
 from soga.inference.budget import Budget
-from soga.inference.quadrature import line, newton, nodes, proposal
-from soga.inference.quadrature.constraints import possible, within_constraints
-from soga.inference.quadrature.fit import (
+from soga.inference.importance.quadrature import line, newton, nodes, proposal
+from soga.inference.importance.quadrature.constraints import possible, within_constraints
+from soga.inference.importance.quadrature.fit import (
     GOOD,
     Fit,
     NothingFound,
@@ -19,9 +19,9 @@ from soga.inference.quadrature.fit import (
     refitted,
     true_density,
 )
-from soga.inference.quadrature.interpolation import first_training, interpolated
-from soga.inference.quadrature.modes import found_modes, laplace_fit, shelves_beside
-from soga.inference.quadrature.nodes import power_of_two
+from soga.inference.importance.quadrature.interpolation import first_training, interpolated
+from soga.inference.importance.quadrature.modes import found_modes, laplace_fit, shelves_beside
+from soga.inference.importance.quadrature.nodes import power_of_two
 
 COSTLY = 4.0
 """Microseconds a point. Above this, thousands of true evaluations would be most of the time."""

@@ -16,7 +16,7 @@ import numpy as np
 from soga.decompositions import upper_factor
 from soga.distributions.families import LOG_SQRT_2PI
 from soga.graph.forms import ROUNDING, Array, Form, variables_of
-from soga.inference.chains.branches import Branch, NotAChainError
+from soga.inference.exact.chains.branches import Branch, NotAChainError
 
 
 class Steps(NamedTuple):

@@ -14,9 +14,9 @@ from soga.graph.nodes import Draw, Graph, Kind, Require
 from soga.inference import results
 from soga.inference.budget import Budget
 from soga.inference.density import Density, Extras, Inner, densities_differ
-from soga.inference.elimination.roles import Roles
-from soga.inference.quadrature.fit import Fit
-from soga.inference.quadrature.weighing import Integrand, Nodes, Values
+from soga.inference.exact.elimination.roles import Roles
+from soga.inference.importance.quadrature.fit import Fit
+from soga.inference.importance.quadrature.weighing import Integrand, Nodes, Values
 from soga.inference.results import Sort
 from soga.mixtures.cloud import Cloud
 

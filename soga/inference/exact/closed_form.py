@@ -13,9 +13,9 @@ from soga.distributions.families import BETA, Continuous
 from soga.graph.forms import Array, Form
 from soga.graph.nodes import Assign, Draw, Graph, Kind, Product
 from soga.graph.sticks import complement
-from soga.inference.elimination import convolution
-from soga.inference.quadrature import check
-from soga.inference.quadrature.nodes import normals
+from soga.inference.exact.elimination import convolution
+from soga.inference.importance.quadrature import check
+from soga.inference.importance.quadrature.nodes import normals
 from soga.inference.solution import Solution, Trouble
 from soga.mixtures.cloud import Cloud
 from soga.mixtures.dirichlet import Dirichlet

@@ -10,9 +10,9 @@ from soga.density.lowering.kernels import NoDensity
 from soga.graph.forms import Array
 from soga.graph.nodes import Kind
 from soga.inference.density import Inner
-from soga.inference.general.problem import Problem, undetermined
-from soga.inference.quadrature import check, nodes
-from soga.inference.quadrature.weighing import Nodes
+from soga.inference.importance.problem import Problem, undetermined
+from soga.inference.importance.quadrature import check, nodes
+from soga.inference.importance.quadrature.weighing import Nodes
 from soga.inference.results import Sort
 from soga.inference.solution import distance
 from soga.mixtures.cloud import Margin

@@ -9,14 +9,14 @@ import numpy as np
 
 from soga.graph.forms import Array
 from soga.inference.budget import Budget
-from soga.inference.quadrature import newton, proposal
-from soga.inference.quadrature.fit import (
+from soga.inference.importance.quadrature import newton, proposal
+from soga.inference.importance.quadrature.fit import (
     LogDensity,
     Target,
     log_prior,
     true_density,
 )
-from soga.inference.quadrature.newton import Modes
+from soga.inference.importance.quadrature.newton import Modes
 from soga.mixtures.clustering import Gaussians
 
 _FAR = np.array([-8.0, -4.0, 4.0, 8.0])
