@@ -1,4 +1,4 @@
-"""Bayesian inference for plain Python functions, without sampling.
+"""Bayesian inference for plain Python functions: exact where it can be.
 
 Only the names listed here and in `soga.testing` are public. Everything else is internal.
 """

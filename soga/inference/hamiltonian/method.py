@@ -75,14 +75,16 @@ class _Results:
             values[:, pending] = values[:, self._generator.choice(kept, len(pending))]
         return values
 
+    def _uniform(self, count: int) -> Array:
+        return self._generator.random(count)
+
     def _discrete(self, given: Array) -> Array:
         batch, parts = max(2**21 // self._density.cells, 8), []
         for start in range(0, given.shape[1], batch):
             own = np.arange(min(batch, given.shape[1] - start))
             network = self._density.inner(given[:, start + own]).network
             assert network is not None
-            uniform = partial(self._generator.uniform, 0.0, np.ones(len(own)))
-            parts.append(network.draw(self.program.tabled, own, uniform))
+            parts.append(network.draw(self.program.tabled, own, partial(self._uniform, len(own))))
         return np.hstack(parts)
 
 

@@ -24,7 +24,7 @@ _MAX_ROWS = 64
 _OWN_NOISE = 2**62
 """Numbers from here on name the noise of observations, which no variable of the graph does."""
 _ROUNDING = 1e-9
-"""A difference of discrete values that is this small, but not 0, is left to the general method."""
+"""A difference of discrete values that is this small, but not 0, is left to elimination."""
 
 
 class NotAChainError(Exception):

@@ -112,7 +112,7 @@ def _lowered(logs: Array) -> tuple[Array, float]:
     """Lower log weights in place, so that each turn's largest is 0. Also gives the total taken."""
     top = logs.max(axis=(0, 1))
     if not np.isfinite(top).all():
-        raise NotAChainError  # The general method names the observation that is impossible.
+        raise NotAChainError  # Elimination names the observation that is impossible.
     logs -= top
     return logs, float(top.sum())
 
@@ -142,7 +142,7 @@ class _Weights:
         weights = np.einsum("ijn,jkn->ikn", first.copy(), second.copy())
         top = weights.max(axis=(0, 1))
         if not top.all():
-            raise NotAChainError  # The general method names the observation that is impossible.
+            raise NotAChainError  # Elimination names the observation that is impossible.
         weights /= top
         if weights.min() < _SAFE and weights.min(where=weights > 0, initial=1) < _SAFE:
             raise FloatingPointError

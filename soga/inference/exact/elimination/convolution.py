@@ -25,7 +25,7 @@ _UNDERFLOW = 700.0
 _MARGIN = 45.0
 """The evidence must be `exp(_MARGIN)` times what was left out, for that to be below rounding."""
 _FEW_CELLS = 5e4
-"""Tables this small cost little, and the general methods keep them."""
+"""Tables this small cost little, and elimination keeps them."""
 _MAX_WIDTH = 150_000
 """The widest total. Its convolutions take a few seconds."""
 _MAX_CELLS = 2**24
