@@ -8,7 +8,7 @@ ONE_THREAD = OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 # Packages are installed uncompiled, which is quicker, and compiled when first imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo table test test-deep accuracy bench notebooks
+.PHONY: demo table test test-slow test-deep accuracy bench notebooks
 
 demo: $(VENV)/with-nothing
 	@$(BIN)/python -m examples.demo
@@ -22,6 +22,9 @@ test: $(VENV)/with-dev
 	$(BIN)/mypy
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto --without-llvmlite tests/test_accuracy.py tests/test_recursions.py
+
+test-slow: $(VENV)/with-dev
+	$(ONE_THREAD) $(BIN)/pytest -q -n auto -m slow
 
 test-deep: $(VENV)/with-dev
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto --hypothesis-profile=deep -m hypothesis

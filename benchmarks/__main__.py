@@ -3,6 +3,7 @@
 import argparse
 import time
 
+from benchmarks.applied import applied
 from benchmarks.growth import growth
 from benchmarks.machine_code import machine_code
 from benchmarks.nuts import nuts
@@ -12,6 +13,7 @@ from benchmarks.stanli_peer import stan
 
 PARTS = {
     "stan": stan,
+    "applied": applied,
     "machine": machine_code,
     "nuts": nuts,
     "peers": peers,

@@ -5,7 +5,7 @@ import numpy as np
 import soga
 from benchmarks.comparison import ratio
 from benchmarks.timing import apart, heading, in_turn, moments, row, shown
-from examples import differential_equations, nonlinear_models, posteriordb
+from examples import applied_models, differential_equations, nonlinear_models, posteriordb
 from soga.density.evaluation import using
 from soga.density.lowering.compiler import Settings
 from soga.inference import driver, plan
@@ -18,7 +18,7 @@ POINTS = 1024
 
 def gradient(compile):
     """Of the item response model, with nothing eliminated. No public call gives a gradient."""
-    request = nonlinear_models.item_response._request(posteriordb.answers(), {})
+    request = applied_models.two_pl._request(posteriordb.answers(), {})
     dense = pipeline.with_density(pipeline.simplified(driver.traced(request).graph))
     _, graph, roles = plan.sampling(dense, pipeline.OPTIONAL)
     with using(Options(compile=compile, threads=1)):

@@ -86,7 +86,7 @@ def cpu_time(work):
     return time.process_time() - start, value
 
 
-def sampled(contest, metric, seed):
+def sampled(contest, metric, seed, draws=DRAWS):
     """The time to build, warm up and draw enough; and the results' means and deviations."""
     import stanli
 
@@ -95,7 +95,7 @@ def sampled(contest, metric, seed):
     options = {"chains": 1, "seed": seed, "warmup": WARM_UP, "refresh": 0, "metric": metric}
     options["inits"] = contest.start and model.unconstrain(contest.start)
     warming = cpu_time(lambda: model.sample(samples=1, **options))[0]
-    whole, fit = cpu_time(lambda: model.sample(samples=DRAWS, **options))
+    whole, fit = cpu_time(lambda: model.sample(samples=draws, **options))
     summary = fit.summary()
     names = [name.partition("[")[0] for name in summary.names]
     rows = [i for result in contest.results for i, name in enumerate(names) if name == result]

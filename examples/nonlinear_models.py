@@ -1,7 +1,6 @@
 """Models with a few parameters and no closed form."""
 
 import numpy as np
-from scipy.special import expit
 
 import soga
 from soga import bernoulli, beta, gamma, gauss, half_normal, observe, poisson, uniform
@@ -60,14 +59,3 @@ def drives(slowness, distance, prior_moves):
         observe(soga.exponential(phi[state]) == slowness[t])
         observe(soga.exponential(lam[state]) == distance[t])
     return {"up": [moves[0][1], moves[1][1]], "phi": phi, "lam": lam}
-
-
-@soga.model
-def item_response(answers):
-    """Right and wrong answers, a row for each question. Some questions tell people apart better."""
-    questions, people = answers.shape
-    ability = gauss(0, soga.half_cauchy(2), size=people)
-    sharpness = soga.lognormal(0, soga.half_cauchy(2), size=questions)
-    difficulty = gauss(gauss(0, 5), soga.half_cauchy(2), size=questions)
-    observe(bernoulli(expit(sharpness[:, None] * (ability - difficulty[:, None]))) == answers)
-    return ability, sharpness, difficulty

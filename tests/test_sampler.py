@@ -1,11 +1,14 @@
 """The sampler: what it answers, what it says of its error, and where it declines."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import soga
 from soga import bernoulli, flat, gauss, half_normal, lognormal, observe, poisson
+from soga.inference import solver
 from soga.inference.hamiltonian import diagnostics, metric
 from tests.support import assert_near, cells, on_grid, only, program
 
@@ -224,3 +227,38 @@ def test_the_metric_of_a_gaussian_is_exact_from_points_anywhere():
     found = metric.learnt(points, -np.linalg.solve(covariance, points), start, rng)
     ratios = np.linalg.eigvals(np.linalg.solve(covariance, found.velocities(np.eye(6))))
     assert np.abs(np.log(ratios)).max() <= np.log(1.3)
+
+
+def test_chains_find_their_way_into_a_long_ordering_with_a_cap():
+    @sampled
+    def model():
+        p = soga.uniform(0, 1, size=15)
+        observe(p[:-1] < p[1:])
+        observe(p[-1] < 0.7)
+        return p
+
+    true = stats.beta(np.arange(1, 16), np.arange(15, 0, -1), scale=0.7)
+    assert_near(only(model.posterior()), true.mean(), true.std(), CHECK)
+
+
+def test_a_mode_that_fits_the_data_against_the_prior_is_never_lost_in_silence(monkeypatch):
+    monkeypatch.setattr(solver, "_SAMPLING_WORK", 2e6)
+    y = np.random.default_rng(0).normal(12, 0.3, 30)
+
+    @soga.model
+    def model():
+        mu, spread = gauss(0, 0.9), soga.half_cauchy(1)
+        observe(gauss(soga.student_t(7, mu, spread, size=30), 0.3) == y)
+        return mu
+
+    shares = stats.t.ppf(cells(0, 1, 200), 7)
+
+    @np.vectorize
+    def log_density(mu, spread):
+        fits = np.exp(-0.5 * ((y[:, None] - mu - spread * shares) / 0.3) ** 2).mean(axis=1)
+        return np.log(fits).sum() - 0.5 * (mu / 0.9) ** 2 - np.log1p(spread**2)
+
+    # The other mode, with a large spread, has 1e-7 of the mass.
+    (mean, _), (std, _), _ = on_grid(log_density, cells(11.5, 12.4, 45), cells(0, 0.6, 30))
+    with contextlib.suppress(soga.AccuracyWarning):
+        assert_near(only(model.posterior()), mean, std, CHECK)

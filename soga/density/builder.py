@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from soga.density.cells import Axes, Cells, union
+from soga.density.cells import Axes, Cells, distinct, union
 from soga.density.formulas import SPECIAL, Formula, Term, applied, traced
 from soga.density.program import FIRST_INPUT, IDENTITY, Reduction, VectorFunction
 from soga.density.reference import reduced
@@ -23,7 +23,8 @@ LARGE = 24
 """From this many cells, an operation is worth splitting and fusing. Smaller ones are batched."""
 _MAX_SLOTS = 2**24
 _MAX_SHARED = 4096
-_MANY_ROWS, _WORTH_POOLING = 64, 150
+_WORK_A_CELL, _WORTH_POOLING = 12, 5e4
+"""An operation with so much work in all is looked through for equal cells."""
 _WORTH_A_SLOT = 4
 """A part of a formula that is cheaper than this is worked out again in each cell."""
 
@@ -110,22 +111,13 @@ class Builder:
         if not formula.instructions:
             (place,) = formula.outputs
             return (free[place] if place < len(free) else Cells(formula.literals[0])).along(axes)
-        if len(shape) == 1 and shape[0] >= _MANY_ROWS and formula.work > _WORTH_POOLING:
-            if (pooled := self._pooled(formula, free, axes)) is not None:
-                return pooled
-        return self._elementwise(formula, [operand.along(axes) for operand in free], axes)
-
-    def _pooled(self, formula: Formula, operands: list[Cells], axes: Axes) -> Cells | None:
-        """A dear function of one column of data, once for each distinct datum if those are few."""
-        columns = [operand for operand in operands if operand.axes]
-        if len(columns) != 1 or columns[0].terms or not np.ndim(columns[0].const):
-            return None
-        values, places = np.unique(columns[0].const, return_inverse=True)
-        if 2 * len(values) > len(places):
-            return None
-        own = (self.axis(len(values)),)
-        given = [Cells(values, own) if cells.axes else cells.along(own) for cells in operands]
-        return self._elementwise(formula, given, own).mapped(lambda slots: slots[places], axes)
+        operands = tuple([operand.along(axes) for operand in free])
+        if math.prod(shape) * (formula.work + _WORK_A_CELL) > _WORTH_POOLING:
+            if (found := distinct(operands, shape)) is not None:
+                own, chosen = (self.axis(len(found[0][0])),), found[0]
+                few = [o.mapped(lambda a: np.broadcast_to(a, shape)[chosen], own) for o in operands]
+                return self._elementwise(formula, few, own).mapped(lambda a: a[found[1]], axes)
+        return self._elementwise(formula, list(operands), axes)
 
     def product(self, left: Cells, right: Cells) -> Cells:
         """It is an operation only if both sides vary."""

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 Axes = tuple[int, ...]
+_SAMPLE = 1024
 
 
 class Cells:
@@ -66,6 +69,34 @@ def union(values: Iterable[Cells]) -> Axes:
         if value.axes and value.axes != axes:
             axes = tuple(sorted({*axes, *value.axes})) if axes else value.axes
     return axes
+
+
+def chosen(places: Cells, arms: list[Cells]) -> Cells:
+    """`arms[places]` for a fixed table of places, and arms of one term at most."""
+    axes = union((places, *arms))
+    arms = [arm.along(axes) for arm in arms]
+    numbers = [(arm.const, *(arm.terms[0] if arm.terms else (0, 0.0))) for arm in arms]
+    holds = [places.along(axes).const == place for place in range(len(arms))]
+    const, slots, factors = (np.select(holds, own) for own in zip(*numbers, strict=True))
+    makers = tuple([maker for arm in arms for maker in arm.makers])
+    return Cells(const, axes, ((slots, factors),), makers)
+
+
+def distinct(tables: Iterable[Cells], shape: tuple[int, ...]) -> tuple[Any, Any] | None:
+    """If the cells of some tables are of few kinds: the index of one of each, and each's kind."""
+    numbers = [n for own in tables for n in (own.const, *chain(*own.terms)) if np.ndim(n)]
+    arrays = [np.broadcast_to(own, shape) for own in numbers]
+    generator = np.random.default_rng(0)
+    weights = generator.uniform(1, 2, len(arrays))
+    sample = tuple([generator.integers(length, size=_SAMPLE) for length in shape])
+    keys = sum([weight * own[sample] for weight, own in zip(weights, arrays, strict=True)])
+    if not arrays or 2 * len(np.unique(keys)) > min(_SAMPLE, math.prod(shape) / 2):
+        return None
+    keys = sum([weight * own for weight, own in zip(weights, arrays, strict=True)])
+    _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
+    index, kinds = np.unravel_index(first, shape), kinds.reshape(shape)
+    is_exact = all((own[index][kinds] == own).all() for own in arrays)
+    return (index, kinds) if is_exact and 2 * len(first) <= kinds.size else None
 
 
 def total(values: list[Cells]) -> Cells:

@@ -10,7 +10,7 @@ import numpy as np
 import soga.density.matrices  # noqa: F401  # It registers its rules.
 from soga.density import scheduling
 from soga.density.builder import Builder
-from soga.density.cells import Cells, total, union
+from soga.density.cells import Cells, chosen, total, union
 from soga.density.evaluation import Evaluator
 from soga.density.formulas import UntraceableError
 from soga.density.lowering import kernels, variates
@@ -254,10 +254,7 @@ class Compiler:
             case nodes.Select() if values[0].terms:
                 value = call(kernels.select, *values)
             case nodes.Select():
-                index, *arms = values
-                places = np.clip(index.const, 0, len(arms) - 1).astype(np.intp)
-                masks = [Cells((places == i) + 0.0, index.axes) for i in range(len(arms))]
-                value = self._short(total(list(map(self.builder.product, masks, arms))))
+                value = self._selected(*values)
             case nodes.Floor():
                 value = call(kernels.floor, values[0])
             case nodes.Apply():
@@ -294,6 +291,15 @@ class Compiler:
         discrete = self.graph.kinds[node.out] <= Kind.DISCRETE
         self.values[node.out] = self._compact(value) if discrete else value
         return None
+
+    def _selected(self, index: Cells, *arms: Cells) -> Cells:
+        """By a fixed table of places."""
+        places = Cells(np.clip(index.const, 0, len(arms) - 1).astype(np.intp), index.axes)
+        if index.axes and max(len(arm.terms) for arm in arms) == 1:
+            self.builder.shape(union((index, *arms)))
+            return chosen(places, list(arms))
+        masks = [Cells((places.const == i) + 0.0, index.axes) for i in range(len(arms))]
+        return self._short(total(list(map(self.builder.product, masks, arms))))
 
     def _vector(self, node: nodes.ApplyVector, values: list[Cells]) -> list[Cells]:
         """In primitives if its function is written in them, and else as a callback."""

@@ -26,7 +26,9 @@ Copies = tuple[Array, Array]
 
 _SLICE = 1500.0
 """Microseconds of work in one call. Python hears Ctrl-C between calls, so that an estimate may be
-a hundred times too low. Work for fewer than three such calls is not worth another thread."""
+a hundred times too low."""
+_WORTH_A_THREAD = 1200.0
+"""Microseconds of work. Starting a thread takes about a hundred."""
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 """A call of this kind releases the global lock."""
 
@@ -68,6 +70,7 @@ class Segment:
         threads: int,
     ) -> None:
         self._threads, self._stride = threads, max(int(_SLICE / (time * LANES)), 1)
+        self._time = time
         self._rows = 1 + max(int(rows.max(initial=0)) for _, rows in (inwards, outwards))
         self._slots = program.slots + max(map(ode.workspace, steps))
         writers: dict[Hashable, Callable[[Code], None]] = {_write_driver: _write_driver}
@@ -106,7 +109,9 @@ class Segment:
         starts = list(range(0, width // LANES, self._stride))
         helpers = []
         try:
-            for _ in range(min(self._threads, len(starts) // 3 + 1) - 1):
+            for _ in range(
+                min(self._threads - 1, len(starts) - 1, int(width * self._time / _WORTH_A_THREAD))
+            ):
                 helper = threading.Thread(target=self._work, args=(shared, starts), daemon=True)
                 try:
                     helper.start()

@@ -95,8 +95,10 @@ class Coordinates(Compiler):
         self.standard = {variable: self.coordinate(variable) for variable in unknowns}
         """For each unknown, its standard draw if it is in `by_value`, and else its normal score."""
         self.by_value: set[int] = set()
-        self.flat_weight = self.builder.input()
-        """The factor on the log slopes of flat draws."""
+        self.location_priors: list[Cells] = []
+        """The log priors of the draws that have no bounds and no random scale."""
+        self.flat_slopes: list[Cells] = []
+        """The log slopes of the flat draws. Neither these nor those are among the tables."""
         self.groups: list[Group] = []
         self.effects: list[Effect] = []
         self._readers = Counter(variable for node in graph.nodes for variable in node.inputs())
@@ -120,7 +122,7 @@ class Coordinates(Compiler):
 
     def _score(self, variable: int) -> Cells:
         score = super()._score(variable)
-        self.weigh(self.builder.call(GAUSS.log_density, score))
+        self.location_priors.append(self.builder.call(GAUSS.log_density, score))
         return score
 
     def _standard(self, node: Draw, scale: Cells, shapes: list[Cells]) -> Cells:
@@ -140,15 +142,17 @@ class Coordinates(Compiler):
         if not any(shape.terms for shape in shapes):
             fixed = tuple([shape.const for shape in shapes])
             own = own.scaled(1.0, _origin(family, fixed, low.const, high.const))
+        used = own
+        add_prior: Callable[[Cells], None] = self.weigh
         if family.support != UNBOUNDED or family.base is not None:
             log = call(_log_slope, own, low, high)
-            self.weigh(self.builder.product(log, self.flat_weight) if family.improper else log)
+            self.flat_slopes.append(log) if family.improper else self.weigh(log)
             used = own = call(_value, own, low, high)
-        elif scale.terms and not scale.axes and not own.const:
+        elif not scale.terms:
+            add_prior = self.location_priors.append
+        elif not scale.axes and not own.const:
             own, used = self._centred(variable, own, scale)
-        else:
-            used = own
-        self.weigh(call(_log_prior(family), own, *shapes))
+        add_prior(call(_log_prior(family), own, *shapes))
         self.standard[variable] = own
         self.by_value.add(variable)
         return used

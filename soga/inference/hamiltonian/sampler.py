@@ -13,9 +13,10 @@ from soga.inference.hamiltonian import metric
 from soga.inference.hamiltonian.chains import Move, State, moved
 
 _RADII = (1.0, 0.3, 0.1, 0.02, 3e-3, 1e-4, 1e-6)
-_START_ROUNDS = 12
+_START_ROUNDS = 72
 _SEARCH = ((6, 4), (6, 6), (6, 8), (8, 12), (8, 16))
 """The moves of the first windows of the warm-up, and the most steps in one."""
+_WEAK_PRIOR = 0.02
 _WITNESSES, _QUIET_RESTARTS, _MAX_RESTARTS = 3, 3, 12
 """Starts go on until so many have found the highest mode, and so many rounds found none higher."""
 _MAX_STEPS, _MAX_TIME = 512, 30.0
@@ -32,10 +33,12 @@ class Target(Protocol):
     cost: float
     overhead: float
     """Estimated microseconds for one step: for each chain, and for all."""
+    prior_powers: Array
+    """The power of the priors of locations, for each chain in turn."""
+    flat_power: float
+    """At 0, a flat prior is flat in its coordinate, and not in its value."""
 
     def __call__(self, points: Array) -> State: ...
-
-    def count_flat_volumes(self) -> None: ...
 
     def recentred(self, points: Array) -> Array: ...
 
@@ -48,6 +51,8 @@ class Round(NamedTuple):
     points: Array
     """`(D, moves, chains)`."""
     logs: Array
+    log_volumes: Array
+    """Roughly, of the region around each chain: from how steep the density is there."""
     accepted: float
     diverged: float
     """Shares of the moves."""
@@ -60,17 +65,25 @@ def chain_count(target: Target) -> int:
 
 
 def _start(target: Target, count: int, generator: np.random.Generator) -> State:
-    """Each chain goes as far out in a random direction as it can with little loss of density."""
+    """Each chain goes as far out in a random direction as it can with little loss of density. One
+    that finds no possible point tries again, from the point that broke the constraints least."""
     found: list[State] = []
+    centres, nearest = np.zeros((target.dimension, count)), np.full(count, np.inf)
     for attempt in range(_START_ROUNDS):
-        directions = generator.standard_normal((target.dimension, count)) * 1.5**attempt
-        ladder = [target(radius * directions) for radius in _RADII]
+        directions = generator.standard_normal(centres.shape) * 1.5 ** (attempt % 12)
+        ladder = [target(centres + radius * directions) for radius in _RADII]
         logs = np.array([np.where(own.is_valid, own.logs, -np.inf) for own in ladder])
         best = logs.max(axis=0)
         rungs = (logs >= best - np.abs(best) - 2 * target.dimension).argmax(axis=0)
         found += [ladder[rungs[i]].chosen([i]) for i in np.flatnonzero(best > -np.inf)]
         if len(found) >= count:
             break
+        for own in ladder:
+            is_nearer = (own.distances > 0) & (own.distances < nearest)
+            centres[:, is_nearer], nearest[is_nearer] = (
+                own.points[:, is_nearer],
+                own.distances[is_nearer],
+            )
     if not found:
         raise NoStartError
     starts = [found[chain % len(found)] for chain in range(count)]
@@ -115,9 +128,19 @@ class Sampler:
         """Some steps are much shorter, so that no chain stays stuck where the density bends."""
         return np.asarray(size * self.generator.random(self.count) ** 0.25)
 
+    def _temper(self, prior_powers: Array, flat_power: float) -> None:
+        self.target.prior_powers, self.target.flat_power = prior_powers, flat_power
+        self.state = self.target(self.state.points)
+
     def _search(self, may_go_on: Callable[[], bool]) -> Round:
         """If a chain is trapped in a low mode, there are several, and more starts are made."""
+        # Flat coordinates keep a search from running off along a value that the data let go of.
+        # A weak prior lets half of the chains fit the data first, where the two are in conflict.
+        self._temper(np.array([1.0, _WEAK_PRIOR]), 0.0)
         for moves, steps in _SEARCH:
+            self.learn(self._window(moves, steps))
+        self._temper(np.ones(1), 0.0)
+        for moves, steps in _SEARCH[-2:]:
             self.learn(window := self._window(moves, steps))
         quiet = 0 if self._trapped(window).any() else _QUIET_RESTARTS
         witnesses = np.count_nonzero(~self._behind(window))
@@ -137,8 +160,7 @@ class Sampler:
     def warm_up(self, may_go_on: Callable[[], bool]) -> None:
         """Until all chains are near the highest mode, and their density is level."""
         window, (moves, steps) = self._search(may_go_on), _SEARCH[-1]
-        self.target.count_flat_volumes()
-        self.state = self.target(self.state.points)
+        self._temper(np.ones(1), 1.0)
         while True:
             self._replace_stragglers(window)
             moves, steps = moves * 3 // 2, min(steps * 3 // 2, _MAX_STEPS)
@@ -165,8 +187,9 @@ class Sampler:
         return _round(made[moves // 3 :])
 
     def _behind(self, window: Round) -> Array:
-        """The chains whose density is so far below the best that their places can have no mass."""
-        logs, wandering = window.logs.mean(axis=0), np.median(window.logs.std(axis=0))
+        """The chains whose places have far less mass than the best. A low mode may be wide."""
+        logs = window.logs.mean(axis=0) + window.log_volumes
+        wandering = np.median(window.logs.std(axis=0))
         margin = 12 + 4 * max(math.sqrt(self.target.dimension), wandering)
         return np.asarray(logs < logs.max() - margin)
 
@@ -227,9 +250,11 @@ class Sampler:
 
 
 def _round(made: list[Move]) -> Round:
+    steepness = sum([move.state.slopes**2 for move in made]) / len(made)
     return Round(
         np.stack([move.state.points for move in made], axis=1),
         np.array([move.state.logs for move in made]),
+        -np.log1p(steepness).sum(axis=0) / 2,
         float(np.mean([move.accepted for move in made])),
         float(np.mean([move.diverged for move in made])),
     )

@@ -36,6 +36,10 @@ class Target:
         own.add(nodes)
         own.sum_out()
         self.dimension, self._spend = len(unknowns), spend
+        self.prior_powers, self.flat_power = np.ones(1), 1.0
+        weights = [own.builder.input() for _ in range(2)]
+        for weight, terms in zip(weights, (own.location_priors, own.flat_slopes), strict=True):
+            own.weigh(own.builder.product(weight, total([Cells(0.0), *terms])))
         inputs = {slot: row for row, slot in enumerate(own.builder.inputs)}
 
         def rows(given: list[Cells]) -> Array:
@@ -57,6 +61,7 @@ class Target:
     def _with_centring(self, points: Array) -> Array:
         inputs = np.empty((len(self._inputs), points.shape[1]))
         inputs[: self.dimension], inputs[self.dimension :] = points, self._inputs[self.dimension :]
+        inputs[-2], inputs[-1] = np.resize(self.prior_powers, points.shape[1]), self.flat_power
         return inputs
 
     def __call__(self, points: Array) -> State:
@@ -68,11 +73,6 @@ class Target:
         """What `Settings.by_value` takes for the unknowns."""
         self._spend(self._values.overhead + self._values.cost * points.shape[1])
         return self._values(self._with_centring(points))[0]
-
-    def count_flat_volumes(self) -> None:
-        """Until now a flat prior was flat in its coordinate. That keeps a search from running off
-        along a value that the data let go of, such as the spread of an empty cluster."""
-        self._inputs[self.dimension] = 1.0
 
     def recentred(self, points: Array) -> Array:
         """Learn the centring from some draws. Gives them in the new coordinates.
