@@ -63,7 +63,7 @@ def _least_steps(slope: Formula) -> int:
     for place, (primitive, operands) in enumerate(slope.instructions, first):
         if not timed.isdisjoint(operands):
             timed.add(place)
-            is_smooth = any(primitive.slopes or [True]) and not primitive.truths
+            is_smooth = primitive.slopes is None or any(primitive.slopes)
             least = max(least, _FORCED_STEPS if is_smooth else _SWITCHED_STEPS)
     return least
 

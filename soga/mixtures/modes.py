@@ -16,6 +16,11 @@ _SMOOTHING = 0.03
 covariance flattens them, and moves a mode by about a fiftieth of a standard deviation."""
 
 
+RIPPLE, _NEAR = 0.01, 0.2
+"""Folding flattens a density at its bound. A peak that is only so far above it in its log, and so
+near in standard deviations, is a ripple, and the mode is the bound."""
+
+
 def mode(log_weights: Array, means: Array, factors: Array, bounds: Array, smooth: bool) -> Array:
     """The joint mode of `means (C, n) + factors @ normals`, within `bounds (n, 2)`."""
     if len(means) == 1:
@@ -106,4 +111,8 @@ def _peak(
     log_density = np.logaddexp.reduce(log_terms(at), axis=1)
     log_volume = np.log(scale).sum() + 0.5 * np.log(2 * np.pi * values[used]).sum()
     place = np.clip(centre + restore @ at[log_density.argmax()], *bounds.T)
+    for end in bounds[0][np.isfinite(bounds[0])] if smooth and len(bounds) == 1 else ():
+        height = np.logaddexp.reduce(log_terms((end - centre)[None] @ whiten.T)[0])
+        if abs(whiten @ (end - place))[0] < _NEAR and height > log_density.max() - RIPPLE:
+            place = np.array([end])
     return (-size, float(log_density.max() - log_volume)), place

@@ -13,6 +13,7 @@ from scipy import special
 from soga.distributions.families import GAUSS
 from soga.distributions.unbounding import Unbounding
 from soga.graph.forms import INF, Array, Bounds
+from soga.mixtures.modes import RIPPLE
 from soga.mixtures.smoothing import smoothed
 from soga.mixtures.univariate import Univariate
 
@@ -130,7 +131,14 @@ class Quantiles(Univariate):
 
     def _peak(self, smooth: bool) -> float:
         places = self.at_score(np.linspace(-2.6, 2.6, 1041))
-        best = int(self.logpdf(places).argmax())
+        best = int((logs := self.logpdf(places)).argmax())
+        nearest = 0 if best < len(places) / 2 else len(places) - 1
+        best = (
+            nearest
+            if logs[nearest] > logs[best] - RIPPLE
+            and abs(places[nearest] - places[best]) < 0.05 * np.ptp(places)
+            else best
+        )
         end = self.bounds[best > 0] if best in (0, len(places) - 1) else INF
         return float(end if abs(end - places[best]) < 0.1 * np.ptp(places) else places[best])
 
