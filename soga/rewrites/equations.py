@@ -6,7 +6,7 @@ That draw becomes a function of the others, and its density times the Jacobian b
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -135,12 +135,12 @@ class _Solver:
         self._observe(guess.plus(index, -1.0), AT_ZERO, guard)
         return guess
 
-    def equation(self, node: Observe, fixed: Collection[int]) -> None:
+    def equation(self, node: Observe) -> None:
         self.site, self.steps, guard = node.site, 0, node.guard
         form = node.forms[0].scaled(1.0, -node.region.low)
         if guard is not None and self._sources(guard) & self._sources(form):
             guard = self._guessed(guard, 2, None)
-        if not self._solve(form, guard, self._sources(guard).union(fixed)):
+        if not self._solve(form, guard, self._sources(guard)):
             raise _UnsolvedError
 
     def _solve(self, form: Form, guard: Form | None, fixed: set[int]) -> bool:
@@ -341,8 +341,8 @@ def is_equation(graph: Graph, node: Node) -> bool:
     return bare and not graph.is_discrete(node.forms[0])
 
 
-def solved(graph: Graph, fixed: Collection[int] = ()) -> Graph | None:
-    """The graph with no such equality; `None` if one has no solution for a draw not `fixed`."""
+def solved(graph: Graph) -> Graph | None:
+    """The graph with no such equality; `None` if one cannot be solved for any draw."""
     equations = [node for node in graph.nodes if is_equation(graph, node)]
     if not equations:
         return graph
@@ -350,7 +350,7 @@ def solved(graph: Graph, fixed: Collection[int] = ()) -> Graph | None:
     try:
         for node in equations:
             assert isinstance(node, Observe)
-            solver.equation(node, fixed)
+            solver.equation(node)
     except _UnsolvedError:
         return None
     solved = set(equations)
