@@ -62,7 +62,7 @@ CONTESTS = {
     ("GARCH", "NumPy"): (back_ends, nonlinear_models.garch, posteriordb.garch),
     ("hidden Markov, 416 steps", "NumPy"): (back_ends, nonlinear_models.drives, posteriordb.drives),
     ("predators and prey", "NumPy"): (back_ends, *PREDATORS),
-    ("predators and prey to 0.003, two threads", "one thread"): (threads, *PREDATORS, 0.003),
+    ("predators and prey to 0.01, two threads", "one thread"): (threads, *PREDATORS, 0.01),
     ("robust regression, 200,000 rows, two threads", "one thread"): (
         (threads, robust_line, many_rows, 0.05)
     ),

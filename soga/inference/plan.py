@@ -3,6 +3,7 @@
 | what is left after exact elimination          | method                                    |
 |-----------------------------------------------|-------------------------------------------|
 | up to 12 unknowns, or none                    | importance sampling on fixed points       |
+| up to 100, if data measure only two Gaussians | the same                                  |
 | up to 3, over Gaussians under other rows      | expectation propagation, under the same   |
 | more                                          | Hamiltonian Monte Carlo                   |
 
@@ -27,6 +28,7 @@ from soga.rewrites import pipeline, rows
 FEW_UNKNOWNS, FEW_SCALES = 12, 3
 _EVENTS_PER_UNKNOWN, _MANY_EVENTS = 7, 50
 """With fewer for each Gaussian unknown, propagation misjudges the scales that they share."""
+_NEAR_PRIOR = 100
 _JUMP = 3
 """A discrete unknown that is not summed out counts as so many."""
 
@@ -58,7 +60,7 @@ def chosen(dense: Graph, rewrites: frozenset[str], sums: bool = True) -> Plan:
     if exact.roles.summed and exact.roles.outer:  # One kind may stand in the way of the other.
         other = _planned(Method.IMPORTANCE, windowed, Strategy(gaussians_first=True))
         exact = other if other.unknowns < exact.unknowns else exact
-    if exact.unknowns <= FEW_UNKNOWNS or not sums:
+    if exact.unknowns <= FEW_UNKNOWNS or not sums or _stays_near_its_prior(exact):
         return exact
     if (field := _field(dense)) is not None and field.unknowns <= FEW_SCALES:
         return field
@@ -74,6 +76,14 @@ def _planned(method: Method, graph: Graph, strategy: Strategy) -> Plan:
     found = roles.assign(graph, _observed(graph), strategy)
     assert found is not None
     return Plan(method, graph, found)
+
+
+def _stays_near_its_prior(own: Plan) -> bool:
+    """Whether the data measure only a value or two, which eliminated Gaussians can meet."""
+    if own.unknowns > _NEAR_PRIOR or any(type(n) in (Observe, Weigh) for n in own.roles.nodes):
+        return False
+    forms = [node.forms[0] for node in own.roles.linear_nodes if type(node) is Observe]
+    return sum([min(np.size(form.const), len(form.terms)) for form in forms]) <= 2
 
 
 def _field(graph: Graph) -> Plan | None:
