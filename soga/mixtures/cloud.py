@@ -82,7 +82,7 @@ def summarised(
             points, weights, labels, labels.max() + count, 6.0 * min(len(points), 8)
         )
     total = int(labels.max()) + 1
-    check_cells(total * len(values) * max(free.sum(), 1), "the joint mixture of these results")
+    check_cells(total * len(values) * max(int(free.sum()), 1), "the joint mixture of these results")
     members = [np.flatnonzero(labels == label) for label in range(total)] if free.any() else []
     if not members:
         first = np.unique(labels, return_index=True)[1]

@@ -238,7 +238,7 @@ class ConditionalPart(Part):
         logs = np.log(self._conditional.variances(design)[:8] + 1e-300) / 2
         points = np.vstack([means.T / spread[:, None], logs])
         count = max(min(self.size, MAX_CELLS // 4 // len(forms) ** 2), 1)
-        labels = clustering.halved(points, weights, labels, labels.max() + count, 2.0)
+        labels = clustering.halved(points, weights, labels, int(labels.max()) + count, 2.0)
         shares = np.equal.outer(np.arange(labels.max() + 1), labels) * weights
         totals, covariances = (
             shares.sum(axis=1),

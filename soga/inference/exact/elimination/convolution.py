@@ -122,7 +122,7 @@ def _solved(problem: _Problem, depth: float) -> tuple[Summands, float] | None:
             if not (mass := likelihood @ own.weights) > 0:
                 return None
             own = Count(own.first, own.weights * likelihood / mass).trimmed(floor)
-            log_evidence, least = log_evidence + np.log(mass) + peak, min(least, float(mass))
+            log_evidence, least = log_evidence + float(np.log(mass)) + peak, min(least, float(mass))
         terms.append(own.times(problem.steps.get(variable, 1)))
     if np.linalg.norm([len(term.weights) for term in terms]) > _MAX_WIDTH:
         return None
@@ -131,7 +131,7 @@ def _solved(problem: _Problem, depth: float) -> tuple[Summands, float] | None:
     likelihood, peak = _likelihood(problem, None, total)
     if not (mass := likelihood @ total.weights) * least > np.exp(_MARGIN - depth):
         return None
-    log_evidence += np.log(mass) + peak if None in problem.evidence else 0.0
+    log_evidence += float(np.log(mass)) + peak if None in problem.evidence else 0.0
     tests = {test.out: _holds(test, problem, total).ravel() + 0.0 for test in problem.tests}
     others, seen = terms[len(problem.steps) :], Count(total.first, likelihood)
     return Summands(levels, seen, others, problem.variables, tests, floor), float(log_evidence)

@@ -85,7 +85,7 @@ def found_modes(
         if turn == 3:  # Modes along one ridge overlap, and the nodes find the rest of it.
             gaps = (found.points[:, None] - before.points)[..., None]
             nearest = np.linalg.norm(np.linalg.solve(before.roots, gaps), axis=(2, 3)).min(axis=1)
-            return found, proposal.normalised(found.log_masses()) @ (nearest > _APART) < 0.05
+            return found, bool(proposal.normalised(found.log_masses()) @ (nearest > _APART) < 0.05)
     return found, True
 
 
