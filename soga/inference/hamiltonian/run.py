@@ -20,7 +20,8 @@ _MAX_CELLS, _LEAST_KEPT = 2**25, 8192
 """Past so many numbers, and so many draws, every other move is dropped."""
 _ROUND_CELLS = 2**22
 _PATIENCE, _HOPELESS = 0.04, 4.0
-"""After this share of the work, a run stops if it would need this many times all of it."""
+"""After this share of the work, or thrice it in a young run, a run stops if it would need this
+many times all of it."""
 _DIVERGENCE = 5.0
 """The error that is counted for each unit of the share of paths that diverge."""
 _STUCK = 600
@@ -89,7 +90,7 @@ def sampled(
             if not is_faulty and (needed <= 1 or is_dear):
                 return draws
         more = record.moves * (needed - 1)
-        is_late = budget.spent > _PATIENCE * budget.allowed and age > _STUCK / 2
+        is_late = budget.spent > _PATIENCE * budget.allowed * (1 if age > _STUCK / 2 else 3)
         is_hopeless = is_late and more * each > _HOPELESS * budget.allowed
         is_stuck = age > _STUCK and (
             draws.trouble is Trouble.MODES or (is_faulty and age > 4 * _STUCK)
