@@ -10,7 +10,7 @@ from soga.tracer.python.frames import Compiled, Context, Grammar, UnsupportedErr
 _GRAMMAR = Grammar(expressions.expression, statements.target, statements.definition, loops.loop)
 
 _compiled: dict[tuple[CodeType, str], Compiled | UnsupportedError] = {}
-_CACHE_SIZE = 2048
+_CACHE_SIZE = 256
 
 
 def compiled(function: FunctionType, text: str | None = None) -> Compiled | UnsupportedError | None:
