@@ -92,6 +92,13 @@ def densities_differ(graph: Graph, nodes: list[Node]) -> bool:
     return False
 
 
+def without_penalties(log_integral: float, settings: Settings) -> float:
+    """The log evidence, without the penalties that made point masses beat densities."""
+    if not settings.penalised:
+        return log_integral
+    return log_integral + DENSITY_PENALTY * round(-log_integral / DENSITY_PENALTY)
+
+
 def outcome_distances(compiler: Compiler) -> list[Cells]:
     """For the tests that can be rare: how far each is from failing, and then from holding."""
     tests = [
@@ -277,12 +284,6 @@ class Density:
             v: network.Variable(cells.axes, table(cells)) for v, cells in self._tabled.items()
         }
         return Network(conditionals, list(builder.sizes), variables)
-
-    def evidence(self, log_integral: float) -> float:
-        """Without the penalties that made point masses beat densities."""
-        if not self.settings.penalised:
-            return log_integral
-        return log_integral + DENSITY_PENALTY * round(-log_integral / DENSITY_PENALTY)
 
     def check_defined(self, points: Array) -> None:
         """Raise if a function fails at more than a few of these points of the posterior."""

@@ -23,12 +23,12 @@ from soga.graph.forms import INF, leaves
 from soga.graph.nodes import Graph, Kind, Node, Observe, Require, Weigh
 from soga.inference.exact.elimination import roles
 from soga.inference.exact.elimination.roles import Roles, Strategy
+from soga.inference.importance.quadrature.search import MAX_ADAPTED
 from soga.rewrites import pipeline, rows
 
 FEW_UNKNOWNS, FEW_SCALES = 12, 3
 _EVENTS_PER_UNKNOWN, _MANY_EVENTS = 7, 50
 """With fewer for each Gaussian unknown, propagation misjudges the scales that they share."""
-_NEAR_PRIOR = 100
 _JUMP = 3
 """A discrete unknown that is not summed out counts as so many."""
 
@@ -45,12 +45,9 @@ class Plan(NamedTuple):
     roles: Roles
 
     @property
-    def jumps(self) -> int:
-        return sum([self.graph.kinds[variable] <= Kind.DISCRETE for variable in self.roles.outer])
-
-    @property
     def unknowns(self) -> int:
-        return len(self.roles.outer) + _JUMP * self.jumps
+        jumps = sum([self.graph.kinds[variable] <= Kind.DISCRETE for variable in self.roles.outer])
+        return len(self.roles.outer) + _JUMP * jumps
 
 
 def chosen(dense: Graph, rewrites: frozenset[str], sums: bool = True) -> Plan:
@@ -80,7 +77,7 @@ def _planned(method: Method, graph: Graph, strategy: Strategy) -> Plan:
 
 def _stays_near_its_prior(own: Plan) -> bool:
     """Whether the data measure only a value or two, which eliminated Gaussians can meet."""
-    if own.unknowns > _NEAR_PRIOR or any(type(n) in (Observe, Weigh) for n in own.roles.nodes):
+    if own.unknowns > MAX_ADAPTED or any(type(n) in (Observe, Weigh) for n in own.roles.nodes):
         return False
     forms = [node.forms[0] for node in own.roles.linear_nodes if type(node) is Observe]
     return sum([min(np.size(form.const), len(form.terms)) for form in forms]) <= 2

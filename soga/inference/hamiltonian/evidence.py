@@ -38,6 +38,7 @@ class _Path:
 
     def __init__(self, sampler: Sampler) -> None:
         self.sampler, self.powers = sampler, np.zeros(0)
+        self.steps = min(sampler.steps, math.ceil(1.3 / sampler.size))
         self._constant = sampler.metric.log_volume + len(sampler.centre) * math.log(math.tau) / 2
 
     def drawn(self, count: int) -> Array:
@@ -63,15 +64,13 @@ class _Path:
         points, weights = np.hstack([self.drawn(count), posterior]), np.zeros(2 * count)
         # The Gaussian reaches where the posterior is steep, so the first changes are small.
         powers = np.linspace(0, 1, moves + 1) ** 2
-        steps = min(sampler.steps, math.ceil(1.3 / sampler.size))
         for move in range(1, moves + 1):
             changes = [powers[move] - powers[move - 1], powers[-move] - powers[-move - 1]]
             weights += np.repeat(changes, count) * self.log_ratios(points)
             self.powers = np.repeat([powers[move], powers[-move - 1]], count)
             sizes = sampler.size * sampler.generator.random(2 * count) ** 0.25
-            points = moved(self, self(points), sampler.metric, sizes, steps, sampler.generator)[0][
-                0
-            ]
+            made = moved(self, self(points), sampler.metric, sizes, self.steps, sampler.generator)
+            points = made.state.points
         return weights[:count], weights[count:]
 
 
@@ -81,7 +80,7 @@ def log_integral(sampler: Sampler, draws: Array, work: float) -> tuple[float, fl
     draws = draws[:, :: math.ceil(draws.shape[1] / min(_DRAWS, max(_CELLS // len(draws), 64)))]
     backward = path.log_ratios(draws)
     log, error = _bridged(path.log_ratios(path.drawn(len(backward))), backward)
-    steps = 2 + min(sampler.steps, math.ceil(1.3 / sampler.size))
+    steps = 2 + path.steps
     each = steps * (1.5 * sampler.target.overhead + 2 * sampler.count * sampler.target.cost)
     moves = int(min(work / each, 10 * backward.var()))
     if error > _GOOD and moves > 8:

@@ -7,12 +7,11 @@ from functools import partial
 import numpy as np
 
 from soga.density.lowering.compiler import Settings
-from soga.density.lowering.kernels import DENSITY_PENALTY
 from soga.graph.forms import UNBOUNDED, Array
 from soga.graph.nodes import Draw, Graph, Kind, Observe, Require, Weigh
 from soga.inference import results
 from soga.inference.budget import Budget
-from soga.inference.density import Density, Extras, densities_differ
+from soga.inference.density import Density, Extras, densities_differ, without_penalties
 from soga.inference.exact.elimination.roles import Roles
 from soga.inference.hamiltonian import evidence
 from soga.inference.hamiltonian.run import sampled
@@ -107,8 +106,7 @@ def solve(
     if not own.improper:
         points = draws.last.points.reshape(count, -1)
         log_evidence, error = evidence.log_integral(sampler, points, _EVIDENCE_WORK * budget.spent)
-        if settings.penalised:
-            log_evidence += DENSITY_PENALTY * round(-log_evidence / DENSITY_PENALTY)
+        log_evidence = without_penalties(log_evidence, settings)
         if 2 * error > _GOOD_EVIDENCE:
             notes.insert(0, Note(graph.site, Reason.EVIDENCE, f"{2 * error:.1g}"))
     steps = ["variable elimination"] * bool(roles.summed)

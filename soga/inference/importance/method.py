@@ -9,6 +9,7 @@ import numpy as np
 from soga.density.builder import TooDenseError
 from soga.graph.nodes import Kind, Node, Observe, Weigh
 from soga.inference import results
+from soga.inference.density import without_penalties
 from soga.inference.importance.fitting import fitted, has_collapsed, runs_away, scouts_of
 from soga.inference.importance.problem import Problem, undetermined
 from soga.inference.importance.storing import should_weigh, stored, weighed
@@ -33,7 +34,9 @@ def solve(problem: Problem, exact: Solution | None) -> Solution:
     if roles.sites and should_weigh(problem):
         part, log_integral = weighed(problem, exact) or (part, log_integral)
     problem.suspects |= problem.late.suspects
-    log_evidence = exact.log_evidence if exact else problem.lean.evidence(log_integral)
+    log_evidence = (
+        exact.log_evidence if exact else without_penalties(log_integral, problem.settings)
+    )
     if problem.improper and runs_away(problem):
         raise undetermined(problem.improper)
     trouble = Trouble.TOO_MANY_UNKNOWNS if problem.dimension > 12 or roles.sites else Trouble.WORK
