@@ -23,8 +23,10 @@ LARGE = 24
 """From this many cells, an operation is worth splitting and fusing. Smaller ones are batched."""
 _MAX_SLOTS = 2**24
 _MAX_SHARED = 4096
-_WORK_A_CELL, _WORTH_POOLING = 12, 5e4
+_WORK_A_CELL, _WORTH_POOLING = 12, 2e4
 """An operation with so much work in all is looked through for equal cells."""
+_DEAR = 500
+"""A formula with more work holds special functions."""
 _WORTH_A_SLOT = 4
 """A part of a formula that is cheaper than this is worked out again in each cell."""
 
@@ -102,8 +104,7 @@ class Builder:
         if not any(operand.terms for operand in operands):
             return _constant(function, operands, axes)
         formula, free = _specialised(function, operands)
-        if math.prod(shape) >= LARGE and len(free) > 1:
-            kinds = tuple([_variation(operand, axes) for operand in free])
+        if len(free) > 1 and (kinds := _variations(formula, free, axes, math.prod(shape))):
             if (split := _split(formula, kinds)) is not None:
                 parts = [self.call(part, *[free[p] for p in own]) for part, own in split.parts]
                 given = [*[free[place] for place in split.places], *map(_one_if_equal, parts)]
@@ -195,10 +196,26 @@ def _constant(function: Any, operands: Sequence[Cells], axes: Axes) -> Cells:
     return Cells(np.asarray(value, float) if np.ndim(value) else float(value), axes)
 
 
-def _variation(operand: Cells, axes: Axes) -> int:
-    """Bits for what an operand varies with: the point, and then each axis."""
-    bits = [2 << place for place, axis in enumerate(axes) if axis in operand.axes]
-    return sum(bits) | bool(operand.terms)
+def _variations(formula: Formula, operands: list[Cells], axes: Axes, size: int) -> tuple[int, ...]:
+    """For each operand, bits for what it varies with: the point, and then each axis. There are none
+    if the formula is not worth splitting."""
+    is_dear = formula.work > _DEAR
+    if size < LARGE:  # Rows that come one by one may share some of their operands.
+        bits = [(2 << place | 1) * bool(operand.terms) for place, operand in enumerate(operands)]
+        return tuple(bits) if is_dear else ()
+    kinds = []
+    for operand in operands:
+        bits = [2 << place for place, axis in enumerate(axes) if axis in operand.axes]
+        if is_dear and _has_few_values(operand):  # Then a function of them is pooled.
+            bits = [2 << len(axes)]
+        kinds.append(sum(bits) | bool(operand.terms))
+    return tuple(kinds)
+
+
+def _has_few_values(data: Cells) -> bool:
+    if data.terms or np.size(data.const) < LARGE:
+        return False
+    return 8 * len(np.unique(sample := data.const.flat[:1024])) < len(sample)
 
 
 class _Split(NamedTuple):

@@ -26,7 +26,7 @@ from soga.rewrites import rows
 
 _MAX_CELLS = 2**21
 """Matrices and sites are worked this many numbers at a time."""
-_MAX_SILENCE = 2e5
+_MAX_SILENCE = 5e5
 """Microseconds of work between two reports of progress."""
 _SAFE_SQUARES, _SAFE_PIVOT = 1e10, 1e-6
 """A quadratic that starts higher, or whose pivots keep less, has lost digits that matter. Its
@@ -164,24 +164,22 @@ class Density:
         from soga.inference.exact.elimination.linear import LinearModel
         from soga.inference.propagation.fixed_point import Propagation
         from soga.inference.propagation.sites import Sites
-        from soga.linalg.design import Gram
+        from soga.linalg.design import Quadratic
 
         self.model = LinearModel(
             graph, [*roles.linear_nodes, *extras.linear_nodes], roles.linear | extras.linear
         )
-        sites = Sites(graph, roles.sites, self.settings, self.dimension) if roles.sites else None
+        sites = Sites(graph, roles, self.settings) if roles.sites else None
         self._rows, self._classes, (own, *self.designs) = self.model.designs(
             sites.forms if sites else [], *extras.forms
         )
-        self._gram, layout = (
-            Gram(self._rows, self._classes, len(self.model.coefficients)),
-            self._rows.layout,
-        )
-        self.cost += self._gram.cost + 0.012 * layout.size + 2e-4 * layout.flops
-        self._cells = 8 * (layout.size + self._gram.cells)
+        self._quadratic = Quadratic(self._rows, self._classes, len(self.model.coefficients))
+        layout = self._rows.layout
+        self.cost += self._quadratic.cost + 0.012 * layout.size + 2e-4 * layout.flops
+        self._cells = 8 * (layout.size + self._quadratic.cells)
         if sites is not None:
             self.propagation = Propagation(sites, own, self.budget.spend)
-            self.cost += 4 * (self.propagation.sweep_cost + 7 * sites.cost)
+            self.cost += 3 * self.propagation.sweep_cost + 20 * sites.cost
             self._cells += 8 * self.propagation.gram.cells + 12 * (sites.count + sites.slots)
         coefficients = [
             Form({v: 1.0}) if v >= 0 else Form({}, 1.0) for v in self.model.coefficients
@@ -203,9 +201,9 @@ class Density:
             own, gaussian, propagated = self._gaussian(needs)
             logs = logs + own
             if self.propagation:
+                heights = np.nan_to_num(logs - (points**2).sum(axis=0) / 2, nan=-np.inf)
                 self.propagation.remember(
-                    propagated[0].factors,
-                    np.nan_to_num(logs - (points**2).sum(axis=0) / 2, nan=-np.inf),
+                    propagated[0], gaussian.coefficients, propagated[1], heights
                 )
                 work = 0.0  # It has counted its own sweeps.
         self.budget.spend(self.overhead + work)
@@ -216,16 +214,16 @@ class Density:
         return Inner(logs, distances, gaussian, propagated, conditionals)
 
     def _gaussian(self, needs: Array) -> tuple[Array, Any, Any]:
-        from soga.linalg.arrowhead import Cholesky
+        from soga.linalg.long_rows import factored
         from soga.mixtures.conditional import Conditional
 
         coefficients, given = np.split(needs, [len(self.model.coefficients)])
-        flat, fit, correction = self._gram.assembled(coefficients, coefficients), None, 0.0
+        flat, fit, correction = self._quadratic.assembled(coefficients), None, 0.0
         if self.propagation:
             fit = self.propagation.fit(flat, coefficients, given)
             cholesky, correction, least = fit.cholesky, fit.log_correction, fit.cholesky.minimum
         else:
-            cholesky = Cholesky(self._rows.layout, flat)
+            cholesky = factored(self._rows.layout, flat)
             least, doubtful = cholesky.minimum, (cholesky.kept < _SAFE_PIVOT) & ~cholesky.failed
             doubtful |= cholesky.squares > np.maximum(_SAFE_SQUARES, 1e6 * least)
             if doubtful.any() or needs.shape[1] == 1:

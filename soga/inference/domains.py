@@ -9,7 +9,7 @@ import numpy as np
 from soga.density.lowering.compiler import Compiler, Settings
 from soga.density.lowering.kernels import NoDensity
 from soga.errors import Site, SogaError, warn
-from soga.graph.dataflow import ancestors
+from soga.graph.dataflow import ancestors, changed
 from soga.graph.forms import ZERO
 from soga.graph.nodes import (
     NO_OUTPUT,
@@ -70,15 +70,22 @@ def _is_plain(graph: Graph, node: Require) -> bool:
     )
 
 
+def _closed(graph: Graph, node: Node) -> Node:
+    """A value with a density meets the end of a range only by underflow, which is no fault."""
+    if type(node) is not Require or kind_of(node.forms[0], graph.kinds) is not Kind.DENSITY:
+        return node
+    return changed(node, region=node.region._replace(has_low=True, has_high=True))
+
+
 def check(graph: Graph, suspects: Collection[Require], solve: Callable[[Graph], float]) -> None:
     """Raise if a traced graph breaks a requirement, given the observations before it.
 
     `suspects` may, whatever the prior says. `solve` gives the mean of a traced graph's result.
     """
-    requirements = [node for node in graph.nodes if type(node) is Require]
-    if not requirements:
+    if not any(type(node) is Require for node in graph.nodes):
         return
-    graph = earlier_posteriors_as_draws(graph)
+    graph = earlier_posteriors_as_draws(graph.with_nodes([_closed(graph, n) for n in graph.nodes]))
+    requirements = [node for node in graph.nodes if type(node) is Require]
     with np.errstate(all="ignore"):
         failures = _failures(graph, requirements)
     doubted = {node.error for node in suspects}

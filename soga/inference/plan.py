@@ -4,6 +4,7 @@
 |-----------------------------------------------|-------------------------------------------|
 | up to 12 unknowns, or none                    | importance sampling on fixed points       |
 | up to 100, if data measure only two Gaussians | the same                                  |
+| up to 12, over one effect for each group      | each effect by quadrature, under the same |
 | up to 3, over Gaussians under other rows      | expectation propagation, under the same   |
 | more                                          | Hamiltonian Monte Carlo                   |
 
@@ -20,7 +21,7 @@ import numpy as np
 from soga.distributions.families import Discrete
 from soga.graph.dataflow import ancestors
 from soga.graph.forms import INF, leaves
-from soga.graph.nodes import Graph, Kind, Node, Observe, Require, Weigh
+from soga.graph.nodes import Floor, Graph, Kind, Node, Observe, Require, Test, Weigh
 from soga.inference.exact.elimination import roles
 from soga.inference.exact.elimination.roles import Roles, Strategy
 from soga.inference.importance.quadrature.search import MAX_ADAPTED
@@ -59,8 +60,11 @@ def chosen(dense: Graph, rewrites: frozenset[str], sums: bool = True) -> Plan:
         exact = other if other.unknowns < exact.unknowns else exact
     if exact.unknowns <= FEW_UNKNOWNS or not sums or _stays_near_its_prior(exact):
         return exact
-    if (field := _field(dense)) is not None and field.unknowns <= FEW_SCALES:
-        return field
+    if (field := _field(dense)) is not None:
+        if (own := _groups(field)) is not None and own.unknowns <= FEW_UNKNOWNS:
+            return own
+        if field.unknowns <= FEW_SCALES and _has_events_enough(field):
+            return field
     return sampling(dense, rewrites)
 
 
@@ -84,7 +88,7 @@ def _stays_near_its_prior(own: Plan) -> bool:
 
 
 def _field(graph: Graph) -> Plan | None:
-    """Gaussians that each row reads through one linear form, if there are rows enough."""
+    """Gaussians that each row reads through one linear form."""
     strategy = Strategy(sites=True)
     found = roles.assign(graph, _observed(graph), strategy)
     if found is not None and found.priors:
@@ -92,12 +96,27 @@ def _field(graph: Graph) -> Plan | None:
         found = roles.assign(graph, _observed(graph), strategy)
     if found is None or found.priors or not found.sites:
         return None
+    return Plan(Method.PROPAGATION, graph, found)
+
+
+def _groups(field: Plan) -> Plan | None:
+    """A field of independent groups, with whatever differs within a group left outer."""
+    from soga.inference.propagation import groups  # It imports SciPy's sparse algebra.
+
+    if any(type(node) in (Test, Floor) for site in field.roles.sites for node in site.nodes):
+        return None  # Quadrature cannot follow a step.
+    if (splitting := groups.splitting(field.roles)) is None or len(splitting) > FEW_UNKNOWNS:
+        return None
+    strategy = Strategy(sites=True, outer=frozenset(splitting))
+    return _planned(Method.PROPAGATION, field.graph, strategy) if splitting else field
+
+
+def _has_events_enough(field: Plan) -> bool:
+    graph, found = field.graph, field.roles
     count = sum([_events(node) for site in found.sites for node in site.nodes])
     unknowns = [v for v in roles.sources(graph, graph.nodes) if v in found.linear]
     forms = sum([np.size(site.form.const) for site in found.sites])
-    if found.outer and count < _EVENTS_PER_UNKNOWN * min(len(unknowns), forms):
-        return None
-    return Plan(Method.PROPAGATION, graph, found)
+    return not found.outer or count >= _EVENTS_PER_UNKNOWN * min(len(unknowns), forms)
 
 
 def _events(node: Node) -> float:

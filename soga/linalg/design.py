@@ -10,7 +10,7 @@ from scipy import sparse
 
 from soga.errors import LimitError
 from soga.graph.forms import Array
-from soga.linalg.arrowhead import Layout
+from soga.linalg.layout import Layout
 
 MAX_PAIRS = 6e7
 """The most pairs of entries in rows that are multiplied out: about 2 GB while that is done."""
@@ -95,7 +95,9 @@ class Gram:
         pairs = np.bincount(classes, lengths**2.0, count)
         terms = np.minimum(pairs, matrix.shape[1] ** 2).sum()
         cells = design.count * len(layout.places)
-        self.is_dense = not layout.length and terms > 2 * cells and cells < MAX_PAIRS
+        self.is_dense = (
+            not (layout.length or layout.long_rows) and terms > 2 * cells and cells < MAX_PAIRS
+        )
         self.outside = np.zeros(count, bool)
         """The classes with a pair of unknowns that the layout has no entry for."""
         if self.is_dense:
@@ -170,6 +172,24 @@ class Gram:
         count = len(self._owners)
         entries = np.ones(count), (self._owners, np.arange(count))
         return sparse.csr_array(entries, (len(self.outside), count))
+
+
+class Quadratic:
+    """The sum of squares of all rows of a model. The long ones come last, and are kept apart."""
+
+    def __init__(self, design: Design, classes: Array, count: int) -> None:
+        short, long = np.split(np.arange(design.count), [design.count - design.layout.long_rows])
+        self._gram = Gram(design.rows(short), classes[short], count)
+        self._long, self._classes = design.rows(long) if len(long) else None, classes[long]
+        self.cost, self.cells = self._gram.cost, self._gram.cells
+
+    def assembled(self, coefficients: Array) -> Array:
+        """`(layout.size, N)`. The coefficients weigh the classes too."""
+        flat = self._gram.assembled(coefficients, coefficients)
+        if self._long is not None:
+            rows = self._long.dense(coefficients) * np.sqrt(coefficients[self._classes].T[:, None])
+            flat[self._long.layout.entries :] = rows.reshape(len(rows), -1).T
+        return flat
 
 
 def _distinct(keys: Array, limit: int) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from soga.decompositions import covariance_root, upper_factor
 from soga.graph.forms import UNBOUNDED, Array, Bounds, Form
-from soga.linalg.arrowhead import Cholesky
+from soga.linalg.cholesky import Cholesky
 from soga.linalg.design import Design, Gram
 from soga.mixtures import clustering
 from soga.mixtures.cloud import Cloud, Margin
@@ -53,7 +53,7 @@ class Conditional(NamedTuple):
         )
         lengths = np.diff(design.matrix.indptr)
         if design.count * size > 2**16 and design.count > _FEW:
-            short = np.flatnonzero(lengths <= 4 * (design.layout.width + design.layout.border + 2))
+            short = np.flatnonzero(lengths <= 4 * design.layout.entries / len(design.layout.places))
             gram = Gram(design.rows(short), np.arange(len(short)), len(short))
             variances[short] = gram.variances(self.coefficients, self.cholesky.covariances())
             rest = np.setdiff1d(rest, short[~gram.outside])

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 import soga.density.matrices  # noqa: F401  # It registers its rules.
 from soga.density import scheduling
@@ -18,6 +19,7 @@ from soga.density.lowering.kernels import NoDensity
 from soga.density.lowering.rounding import Rounding
 from soga.density.lowering.scans import Turns
 from soga.density.lowering.tables import Link, Step, Table, eliminate
+from soga.density.primitives import positive_power
 from soga.density.program import Callback, Program, Reduction
 from soga.density.tensors import Tensor
 from soga.distributions.families import GAUSS, Continuous, Discrete
@@ -41,6 +43,17 @@ _MAX_TERMS = 8
 _FIRST_DEPTH, _FIRST_COUNT = 40.0, 48
 """At resolution 0: where an endless count is cut, as a log probability or, if its parameters vary,
 as an outcome. Each step of resolution doubles them."""
+
+
+def _is_positive(expression: Expression) -> bool:
+    """Whether it is known never to be below 0."""
+    if isinstance(expression, Argument):
+        return expression.bounds[0] >= 0
+    if not isinstance(expression, Call):
+        return bool(np.min(expression) >= 0)
+    if expression.function in (np.add, np.multiply, np.divide, affine):
+        return all(map(_is_positive, expression.arguments))
+    return expression.function in (np.exp, special.expit, np.sqrt, np.absolute)
 
 
 class Settings(NamedTuple):
@@ -224,6 +237,8 @@ class Compiler:
             return self.builder.product(*operands)
         if function is np.add:
             return total(operands)
+        if function is np.power and axis >= 0 and (operands[1].terms or operands[1].axes):
+            function = positive_power if _is_positive(expression.arguments[0]) else function
         if function is np.negative or function is np.subtract:
             return total([*operands[:-1], operands[-1].scaled(-1.0)])
         return self.builder.call(function, *operands)

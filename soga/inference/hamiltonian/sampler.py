@@ -21,7 +21,7 @@ _WITNESSES, _QUIET_RESTARTS, _MAX_RESTARTS = 3, 3, 12
 """Starts go on until so many have found the highest mode, and so many rounds found none higher."""
 _MAX_STEPS, _MAX_TIME = 512, 30.0
 _ACCEPTANCE, _HIGHEST_ACCEPTANCE = 0.82, 0.97
-_RARE_DIVERGENCE = 0.002
+_RARE_DIVERGENCE = 0.004
 _MEMORY = 0.35
 """Paths are made so long that the slowest result keeps this much correlation over one."""
 _SAMPLE_CELLS, _SAMPLE = 2**21, (256, 2048)

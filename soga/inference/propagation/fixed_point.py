@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from soga.graph.forms import Array
 from soga.inference.propagation.sites import Sites, Tilt
-from soga.linalg.arrowhead import Cholesky
+from soga.linalg import long_rows
+from soga.linalg.cholesky import Cholesky
 from soga.linalg.design import Design, Gram
 
-_SETTLED, _SETTLED_EVIDENCE = 0.03, 0.003
-"""Sweeps stop when no form moves by more standard deviations, nor the log evidence by more."""
+_SETTLED, _SETTLED_EVIDENCE = 0.02, 0.01
+"""Sweeps stop when no form is further off, in standard deviations, nor the log evidence."""
+_WITHIN_NODES = 0.4
+"""A site that moves its form by more has not been seen well by the nodes."""
+_NODES, _FIRST_NODES = (3, 5, 7, 10, 14, 20, 28, 40), 10
+_ELSEWHERE = 2.0
+"""At a point whose log density is so much higher, the sites may need other nodes."""
 _MAX_SWEEPS, _MAX_STEPS = 40, 40
 _ROUNDING = 1e-14
 """Of the quadratic's largest terms."""
@@ -28,7 +35,7 @@ class Fit(NamedTuple):
     log_correction: Array
     """What the true sites add to the log integral of the Gaussian."""
     change: Array
-    """How far the last sweep still moved, in standard deviations."""
+    """How far the marginals still are from the fixed point, in standard deviations."""
     rounding: Array
     """How much of the log integral may be rounding error. It is understated by that, so that lost
     digits make no false peak."""
@@ -42,7 +49,7 @@ class Propagation:
         everyone = np.arange(len(layout.places))
         self._last_column = layout.index(everyone, np.full_like(everyone, everyone[-1]))
         self._start: Array | None = None
-        self._best = -np.inf
+        self._best, self._nodes = -1e300, _FIRST_NODES
         self.rough_sweeps: int | None = None
         """Where draws will be weighed by the true sites, one sweep is enough, or even none."""
         self.sweep_cost = (
@@ -54,7 +61,7 @@ class Propagation:
         pulls = self.design.gradient(coefficients, factors[1])
         pulls[-1] *= 2
         flat[self._last_column] -= pulls
-        return Cholesky(self.design.layout, flat)
+        return long_rows.factored(self.design.layout, flat)
 
     def marginals(self, cholesky: Cholesky, coefficients: Array) -> tuple[Array, Array]:
         variances = self.gram.variances(coefficients, cholesky.covariances())
@@ -63,21 +70,7 @@ class Propagation:
     def tilt(
         self, mean: Array, variance: Array, factors: Array, given: Array, shape: bool = False
     ) -> Tilt:
-        """With more nodes the more that any one site decides its own form."""
-        strength = np.median(
-            np.abs(factors[0] * variance)[: self.sites.general].max(axis=0, initial=0)
-        )
-        count = (
-            3
-            if strength < 0.01
-            else 5
-            if strength < 0.1
-            else 9
-            if strength < 0.3
-            else 13
-            if strength < 0.7
-            else 21
-        ) + 6 * shape
+        count = self._nodes + 6 * shape
         self._spend(mean.shape[1] * (self.sweep_cost + count * self.sites.cost) + 400)
         return self.sites.tilt(mean, variance, factors, given, count, shape)
 
@@ -120,64 +113,78 @@ class Propagation:
         )
         return np.asarray(true - (values * (factors[1] - 0.5 * factors[0] * values)).sum(axis=0))
 
-    def remember(self, factors: Array, log_densities: Array) -> None:
-        """Start from the factors of the likeliest point so far."""
-        if log_densities.max() > self._best and self.rough_sweeps is None:
-            self._best, self._start = (
-                log_densities.max(),
-                factors[:, :, log_densities.argmax()].copy(),
+    def remember(self, fit: Fit, coefficients: Array, given: Array, log_densities: Array) -> None:
+        """Start from the factors of the likeliest point so far, with the nodes that it needs."""
+        best = [int(log_densities.argmax())]
+        gain = log_densities[best[0]] - self._best
+        if not gain > 0 or self.rough_sweeps is not None:
+            return
+        self._best, self._start = log_densities[best[0]], fit.factors[:, :, best[0]].copy()
+        if gain > _ELSEWHERE and self.sites.general:
+            mean, variance = self.marginals(fit.cholesky.take(best), coefficients[:, best])
+            self._nodes = self._nodes_needed(
+                mean, variance, fit.factors[:, :, best], given[:, best]
             )
+
+    def _nodes_needed(self, mean: Array, variance: Array, factors: Array, given: Array) -> int:
+        """The fewest that agree with the next number of them."""
+        tilts = (self.sites.tilt(mean, variance, factors, given, count, False) for count in _NODES)
+        for count, (few, more) in zip(_NODES, pairwise(tilts), strict=False):
+            self._spend(count * self.sites.cost + 200)
+            gaps = np.abs([few.shift - more.shift, few.ratio - more.ratio])
+            if abs(np.sum(few.log_mass - more.log_mass)) < _SETTLED_EVIDENCE and gaps.max() < 0.005:
+                return count
+        return _NODES[-1]
 
     def _sweeps(
         self, base: Array, coefficients: Array, given: Array, factors: Array, limit: int
     ) -> tuple[Array, Array]:
-        """Improve `factors` in place. Gives the log evidence, and the last change."""
+        """Improve `factors` in place, until the marginals are where the true sites put them. Gives
+        the log evidence, and how far they are from there."""
         count = base.shape[1]
         evidence, change = np.full(count, -np.inf), np.full(count, np.inf)
         damping = np.full(count, 1.0 if self.sites.general == self.sites.count else 0.7)
         active, safe = np.arange(count), factors.copy()
-        means, deviations, moves = np.zeros((3, *factors.shape[1:]))
+        aims, steps = np.zeros((2, *factors.shape))
         for sweep in range(limit):
-            own, local = factors[:, :, active], coefficients[:, active]
-            cholesky = self.factored(base[:, active], local, own)
-            mean, variance = self.marginals(cholesky, local)
+            cholesky = self.factored(
+                base[:, active], coefficients[:, active], factors[:, :, active]
+            )
+            mean, variance = self.marginals(cholesky, coefficients[:, active])
+            volume, failed = (cholesky.minimum + cholesky.log_determinant) / 2, cholesky.failed
+            if sweep:
+                misses = np.array([mean, np.log(variance) / 2]) - aims[:, :, active]
+                misses[0] /= np.sqrt(variance)
+                change[active] = np.where(failed, np.inf, np.abs(misses).max(axis=(0, 1)))
+                # The evidence is wrong by about this, since it is stationary at the fixed point.
+                doubt = np.abs((misses * steps[:, :, active]).sum(axis=(0, 1)))
+                is_near = np.abs(steps[:, :, active]).max(axis=(0, 1)) < _WITHIN_NODES
+                goes_on = ~(is_near & (change[active] < _SETTLED) & (doubt < _SETTLED_EVIDENCE))
+                active, volume, failed = active[goes_on], volume[goes_on], failed[goes_on]
+                mean, variance = mean[:, goes_on], variance[:, goes_on]
+                if not len(active):
+                    break
+            own = factors[:, :, active]
             tilt, deviation = self.tilt(mean, variance, own, given[:, active]), np.sqrt(variance)
-            reached = tilt.log_mass.sum(axis=0) - (cholesky.minimum + cholesky.log_determinant) / 2
-            move = (mean - means[:, active]) / deviation
-            moved = np.maximum(np.abs(move), np.abs(deviations[:, active] / deviation - 1)).max(
-                axis=0
-            )
-            failed = cholesky.failed | ~np.isfinite(reached) | (reached < -1e200)
+            reached = tilt.log_mass.sum(axis=0) - volume
+            failed = failed | ~np.isfinite(reached) | (reached < -1e200)
+            ratio = np.clip(tilt.ratio, 0.05 * (tilt.ratio > 0) * self._is_general, 4.0)
+            varies = variance > 1e-199
+            step = np.array([tilt.shift, np.log(ratio) / 2]) * varies
             # A parallel sweep can overshoot, as a step of Newton's method can.
-            swings = (move * moves[:, active]).sum(axis=0) < -0.5 * (moves[:, active] ** 2).sum(
-                axis=0
-            )
-            moved = moved / damping[active] if sweep else np.full(len(active), np.inf)
-            done = (moved < _SETTLED) & (
-                np.abs(reached - evidence[active]) < _SETTLED_EVIDENCE * 10
-            )
-            done |= (moved < 5 * _SETTLED) & (
-                np.abs(reached - evidence[active]) < _SETTLED_EVIDENCE
-            )
+            last = steps[0][:, active]
+            swings = (step[0] * last).sum(axis=0) < -0.5 * (last * last).sum(axis=0)
             damping[active] *= np.where(failed, 0.5, np.where(swings & (sweep > 1), 0.7, 1.0))
             good = active[~failed]
-            evidence[good], change[good], safe[:, :, good] = (
-                reached[~failed],
-                moved[~failed],
-                own[:, :, ~failed],
-            )
-            means[:, good], deviations[:, good] = mean[:, ~failed], deviation[:, ~failed]
-            moves[:, good] = move[:, ~failed] * bool(sweep)
-            ratio = np.clip(tilt.ratio, 0.05 * (tilt.ratio > 0) * self._is_general, 4.0)
-            gain = (1 / ratio - 1) / variance * (variance > 1e-199)
-            step = np.array(
-                [gain, gain * mean + tilt.shift / (ratio * deviation) * (variance > 1e-199)]
-            )
+            evidence[good], safe[:, :, good] = reached[~failed], own[:, :, ~failed]
+            steps[:, :, active] = np.where(failed, 1.0, step)
+            aims[:, :, active] = mean + step[0] * deviation, np.log(deviation) + step[1]
+            gain = (1 / ratio - 1) / variance * varies
+            changes = np.array([gain, gain * mean + step[0] / (ratio * deviation)])
             factors[:, :, active] = np.where(
-                failed, (own + safe[:, :, active]) / 2, own + damping[active] * step
+                failed, (own + safe[:, :, active]) / 2, own + damping[active] * changes
             )
-            active = active[~(done & ~failed) & ~(failed & (sweep == 0)) & (damping[active] > 0.02)]
-            if not len(active):
+            if not len(active := active[~(failed & (sweep == 0)) & (damping[active] > 0.02)]):
                 break
         return evidence, change
 

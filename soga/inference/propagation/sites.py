@@ -13,11 +13,13 @@ from soga.density.lowering.kernels import NoDensity
 from soga.graph.dataflow import changed
 from soga.graph.forms import Array, Form
 from soga.graph.nodes import Graph, Kind, Node, Observe
-from soga.inference.exact.elimination.roles import Site
+from soga.inference.exact.elimination.roles import Roles, Site
+from soga.inference.propagation import groups
+from soga.inference.propagation.groups import Groups
 from soga.semantics.truncation import hermite, standardised_moments, truncate
 
-_TILTING = 0.05
-"""Microseconds for NumPy's work on one site at one node, beside its likelihood."""
+_TILTING, _SPREADING = 0.03, 0.004
+"""Microseconds for NumPy's work on one site at one node, and on one of its rows."""
 _POINTS_PER_FIT, _FITS = 40, 200
 """About how often the sites are evaluated in one fit, and the fits if there are outer unknowns."""
 
@@ -36,20 +38,24 @@ class Tilt(NamedTuple):
     kurtosis: Array
 
 
-def _is_cut(site: Site) -> bool:
-    """Whether a site says that its form, with Gaussian noise or none, lies in an interval."""
+def _is_cut(site: Site, own: Groups | None) -> bool:
+    """Whether a site says that its form, with Gaussian noise or none, lies in an interval. With
+    noise, the rows of a group are better taken together."""
     node: Any = site.nodes[0]
     if len(site.nodes) > 1 or type(node) is not Observe or node.guard is not None:
+        return False
+    if own is not None and (node.forms[1].terms or node.forms[1].const):
         return False
     fixed_noise = site.form.terms.keys().isdisjoint(node.forms[1].terms)
     return node.region.low < node.region.high and not node.region.outside and fixed_noise
 
 
-def _reading(node: Node, site: Site, variable: int) -> Node:
+def _reading(node: Node, site: Site, variable: int, own: Groups | None) -> Node:
     """A node that reads the site's form from a variable."""
     if site.form.is_array:
-        own = Form({variable: 1.0}, np.zeros(len(site.form.const)))
-        return changed(node, forms=tuple([own if f is site.form else f for f in node.forms]))
+        form = Form({variable: 1.0}, np.zeros(len(site.form.const)))
+        form = form if own is None else own.offsets.plus(form)
+        return changed(node, forms=tuple([form if f is site.form else f for f in node.forms]))
     first, coefficient = next(iter(site.form.terms.items()))
     forms = []
     for form in node.forms:
@@ -63,14 +69,23 @@ def _reading(node: Node, site: Site, variable: int) -> Node:
 class Sites:
     """General sites come first. The last `cuts` rows are truncations, which have a closed form."""
 
-    def __init__(self, graph: Graph, sites: list[Site], settings: Settings, dimension: int) -> None:
-        """`dimension` counts the outer unknowns."""
-        cuts: list[Any] = [site.nodes[0] for site in sites if _is_cut(site)]
-        general = [site for site in sites if not _is_cut(site)]
-        self.forms = [site.form for site in general] + [node.forms[0] for node in cuts]
-        self.lines = list(dict.fromkeys(site.nodes[-1].site for site in sites))
+    def __init__(self, graph: Graph, roles: Roles, settings: Settings) -> None:
+        cuts: list[Any] = []
+        general, grouped = list[Site](), list[Groups | None]()
+        for site in roles.sites:
+            found = groups.of(site.form, roles.linear) if site.form.is_array else None
+            if _is_cut(site, found):
+                cuts.append(site.nodes[0])
+            else:
+                general.append(site)
+                grouped.append(found)
+        self.forms = [(found or site).form for site, found in zip(general, grouped, strict=True)]
+        self.general = sum([np.size(form.const) for form in self.forms])
+        self._spread, self._members = groups.joined(self.forms, grouped)
+        self.rows = sum([np.size(site.form.const) for site in general])
+        self.forms += [node.forms[0] for node in cuts]
+        self.lines = list(dict.fromkeys(site.nodes[-1].site for site in roles.sites))
         sizes = [np.size(node.forms[0].const) for node in cuts]
-        self.general = sum([np.size(site.form.const) for site in general])
         self.count = self.general + sum(sizes)
         self._low, self._high = (
             np.repeat([n.region[i] for n in cuts], sizes)[:, None] for i in (0, 1)
@@ -84,7 +99,8 @@ class Sites:
         for site, variable in zip(general, variables, strict=True):
             compiler.input(variable, len(site.form.const) if site.form.is_array else None)
         bodies = [
-            [_reading(n, s, v) for n in s.nodes] for s, v in zip(general, variables, strict=True)
+            [_reading(node, site, variable, found) for node in site.nodes]
+            for site, variable, found in zip(general, variables, grouped, strict=True)
         ]
         own = {
             *variables,
@@ -105,9 +121,9 @@ class Sites:
         logs: list[list[Cells]] = [[Cells(0.0, compiler.values[v].axes)] for v in variables]
         for table in compiler.tables:
             logs[table.tag].append(table.cells)
-        points = _POINTS_PER_FIT * (_FITS if dimension else 1)
+        points = _POINTS_PER_FIT * (_FITS if roles.outer else 1)
         self._evaluate = compiler.evaluator([total(own) for own in logs], points=points)
-        self.cost = self._evaluate.cost + _TILTING * self.count
+        self.cost = self._evaluate.cost + _TILTING * self.count + _SPREADING * self.rows
         self.slots = self._evaluate.program.slots
 
     def logs(self, values: Array, given: Array) -> Array:
@@ -115,9 +131,15 @@ class Sites:
         count, nodes, _ = values.shape
         if not count:
             return values
-        inputs = np.empty((count + self._given, *values.shape[1:]))
-        inputs[:count], inputs[count:] = values, given[: self._given, None]
-        (logs,) = self._evaluate(inputs.reshape(len(inputs), -1))
+        inputs, values = (
+            np.empty((self.rows + self._given, *values.shape[1:])),
+            values.reshape(count, -1),
+        )
+        inputs[self.rows :] = given[: self._given, None]
+        inputs = inputs.reshape(len(inputs), -1)
+        inputs[: self.rows] = values if self._spread is None else self._spread @ values
+        (logs,) = self._evaluate(inputs)
+        logs = logs if self._members is None else self._members @ logs
         return np.asarray(np.fmax(logs, -1e300).reshape(count, nodes, -1))
 
     def cut_logs(self, values: Array, given: Array) -> Array:

@@ -24,6 +24,7 @@ from soga.tracer.libraries.standard import (
     sum_of,
     variance_of,
 )
+from soga.tracer.primitives.orderings import sorted_draws
 from soga.tracer.values import broadcasting, conditions, contractions, operations
 from soga.tracer.values.arrays import RandomArray, objects, wrapped
 from soga.tracer.values.symbolic import Random
@@ -184,6 +185,8 @@ def _median(
 
 
 def _sort(tracer: Tracer, a: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Any:
+    if axis in (None, 0, -1) and (found := sorted_draws(tracer, a)) is not None:
+        return found
     return line_by_line(tracer, in_order, items_of(tracer, a).ravel() if axis is None else a, axis)
 
 

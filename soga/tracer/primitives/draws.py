@@ -54,6 +54,12 @@ class Drawn(Recipe):
         self.observed: Form | None = None
         """The values that an observation fixed, with NaN where data were missing."""
 
+    @property
+    def is_free(self) -> bool:
+        """Whether they were made on this path, and nothing has read or observed them."""
+        is_unread = self.done is None and self.observed is None and self.instead is None
+        return is_unread and self.path is active().builder.path
+
     def compute(self) -> Array:
         tracer = active()
         limit = tracer.options.max_nodes

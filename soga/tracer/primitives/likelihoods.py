@@ -72,11 +72,8 @@ def observe_draws(tracer: Tracer, comparison: Mapped) -> bool:
     return False
 
 
-def _is_free(tracer: Tracer, value: Any, shape: tuple[int, ...]) -> bool:
-    """Whether a value is an array of draws that nothing has read or observed."""
-    if type(value) is not Drawn or value.shape != shape or value.path is not tracer.builder.path:
-        return False
-    return value.done is None and value.observed is None and value.instead is None
+def _is_free(value: Any, shape: tuple[int, ...]) -> bool:
+    return type(value) is Drawn and value.shape == shape and value.is_free
 
 
 def _minus(shape: tuple[int, ...], left: Any, right: Any) -> Any:
@@ -100,7 +97,7 @@ def _solved(tracer: Tracer, shape: tuple[int, ...], side: Any, other: Any) -> An
     large = is_large(tracer, shape)
     if not (large or is_data(other)):
         return None
-    if _is_free(tracer, side, shape):
+    if _is_free(side, shape):
         return side, other, 1.0
     if not is_lazy(side) or side.function not in (np.add, np.multiply):
         return None
@@ -108,7 +105,7 @@ def _solved(tracer: Tracer, shape: tuple[int, ...], side: Any, other: Any) -> An
         if side.function is np.add and (large or type(inner) is Drawn):
             if found := _solved(tracer, shape, inner, other):
                 return found[0], _minus(shape, found[1], rest), found[2]
-        elif large and _is_free(tracer, inner, shape) and isinstance(inner.family, Continuous):
+        elif large and _is_free(inner, shape) and isinstance(inner.family, Continuous):
             location = inner.operands[0]
             if is_data(location) and not np.any(location) and bounds_of(rest)[0] >= 0:
                 return inner, other, rest
@@ -167,7 +164,7 @@ def _observe_values(
             return False
         counts = np.ones(int((~missing).sum()))
         labels = Weigh, tuple(rows.forms), family, tuple(parameters), counts
-    if not _is_free(tracer, draws, shape):
+    if not _is_free(draws, shape):
         return False  # They occur on both sides.
     count = len(b.graph.nodes)
     if not missing.all():
@@ -258,9 +255,9 @@ def _observe_signs(tracer: Tracer, comparison: Mapped, holds: Any) -> bool:
     if not is_large(tracer, shape) or b.path.journal is not None:
         return False
     (draws, bound), sign = comparison.operands, _SIGNS[comparison.function]
-    if not _is_free(tracer, draws, shape):
+    if not _is_free(draws, shape):
         draws, bound, sign = bound, draws, -sign
-    if not _is_free(tracer, draws, shape) or (missing := _missing(bound, shape)) is None:
+    if not _is_free(draws, shape) or (missing := _missing(bound, shape)) is None:
         return False
     family, (location, scale, *shapes) = draws.family, draws.operands
     if not isinstance(family, Continuous) or family.improper or not is_never_zero(tracer, scale):
@@ -286,7 +283,7 @@ def _observe_signs(tracer: Tracer, comparison: Mapped, holds: Any) -> bool:
             return False
         parameters = 1.0, 1.0, Call(_tail(family), tuple(arguments))
         node = Weigh(*place, tuple(rows.forms), BERNOULLI, parameters, np.ones((~missing).sum()))
-    if not _is_free(tracer, draws, shape):
+    if not _is_free(draws, shape):
         return False
     if not missing.all():
         b.emit(node)

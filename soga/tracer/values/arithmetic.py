@@ -322,6 +322,7 @@ RULES: dict[Any, Callable[..., Any]] = {
 
 def calculate(b: Builder, function: Any, *values: Any) -> Any:
     """A NumPy or SciPy function of scalars and numbers."""
+    values = tuple([v.const if type(v) is Scalar and math.isinf(v.const) else v for v in values])
     if not any(type(value) is Scalar for value in values):
         return conditions.as_number(b, function(*map(float, values)))
     if function in RULES:

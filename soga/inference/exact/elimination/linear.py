@@ -30,8 +30,8 @@ from soga.graph.nodes import (
     kind_of,
 )
 from soga.graph.sparse import SparseForm
-from soga.linalg.arrowhead import Layout
 from soga.linalg.design import MAX_PAIRS, Design, too_dense
+from soga.linalg.layout import Layout
 from soga.semantics.approx_trunc import condensed
 
 Linear = dict[int, Form]
@@ -41,6 +41,7 @@ _CONSTANT = -1
 _ONE = Form({}, 1.0)
 _CHAIN = 3
 """A sum that this many further sums are built on, one after another, is a state of a chain."""
+_LONG, _MAX_LONG_ROWS = 96, 8
 _MAX_TERMS = 4
 """A state with no innovation of its own replaces an older unknown once it has more terms."""
 
@@ -54,6 +55,12 @@ def _add(into: Linear, more: Linear, factor: float) -> None:
             into[unknown] = new
         else:
             del into[unknown]
+
+
+def _long_rows(lengths: Array, unknowns: int) -> Array:
+    """Which rows to keep out of the matrix: a few that are far longer than all others."""
+    is_long = lengths > max(_LONG, unknowns // 16)
+    return np.asarray(is_long & (is_long.sum() <= _MAX_LONG_ROWS))
 
 
 def _precision(scale: Array) -> Array:
@@ -267,16 +274,21 @@ class LinearModel:
         weights = [0, *map(self._number, self._rows)]
         classes = np.repeat(weights, [matrix.shape[0] for matrix in matrices[:own]])
         main = sparse.vstack(matrices[:own], format="csr")
+        is_long = _long_rows(np.diff(main.indptr), len(live))
+        if long_rows := int(is_long.sum()):
+            order = np.argsort(is_long, kind="stable")
+            main, classes = main[order], classes[order]
 
         def pattern() -> Any:
-            rows = sparse.vstack([main, *matrices[own : own + 1]], format="csr")
+            short = main[:-long_rows] if long_rows else main
+            rows = sparse.vstack([short, *matrices[own : own + 1]], format="csr")
             rows = sparse.csr_array((np.ones(rows.nnz), unknowns[rows.indices], rows.indptr))
             if (np.minimum(np.diff(rows.indptr), len(live)) ** 2.0).max(initial=0) > MAX_PAIRS:
                 raise too_dense()
             rows.resize((rows.shape[0], len(live) + 1))
             return rows[:, : len(live)]
 
-        layout = Layout.of(len(live), pattern)
+        layout = Layout.of(len(live), pattern)._replace(long_rows=long_rows)
         if layout.size > MAX_PAIRS:
             raise too_dense()
         self._finish()

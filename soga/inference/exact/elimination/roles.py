@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from soga.distributions.families import FLAT, GAUSS, Continuous, Discrete
-from soga.graph.dataflow import Partition, changed, definitions
+from soga.graph.dataflow import Partition, ancestors, changed, definitions
 from soga.graph.forms import INF, UNBOUNDED, Form
 from soga.graph.nodes import Assign, Draw, Graph, Kind, Node, Observe, Product, Select, Weigh
 from soga.rewrites import rows
@@ -30,6 +30,8 @@ class Strategy(NamedTuple):
     """Where one kind stands in the way of the other, leave the discrete draw outer."""
     sites: bool = False
     """Also eliminate Gaussians under other likelihoods, by expectation propagation."""
+    outer: frozenset[int] = frozenset()
+    """Variables that are not eliminated, though they could be."""
 
 
 class Site(NamedTuple):
@@ -128,7 +130,8 @@ class _Analysis:
         self.graph, self.nodes, self.strategy, self.summed = graph, nodes, strategy, summed
         self.defined = definitions(nodes)
         self.readers = Counter(variable for node in nodes for variable in node.inputs())
-        self.outer: set[int] = set()
+        kept = ancestors(nodes, strategy.outer, ()) if strategy.outer else []
+        self.outer = set(strategy.outer).union(*[(node.out, *node.inputs()) for node in kept])
         self.sizes: dict[int, int] = {}
         """For each linear variable, about how many draws it is made of."""
         self.labels: dict[int, Form] = {}
