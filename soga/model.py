@@ -100,13 +100,13 @@ class Model:
 
     def _unrolled(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Graph, int]:
         """The graph of a call with a node for each observation, and the turns of its loops."""
-        from soga.inference import driver
+        from soga.inference import unrolling
         from soga.inference.environment import roomy
         from soga.inference.progress import unwatched
         from soga.rewrites import pipeline
 
         with roomy(self._options):
-            found = driver.unrolled(self._request(args, kwargs), pipeline.OPTIONAL, unwatched)
+            found = unrolling.unrolled(self._request(args, kwargs), pipeline.OPTIONAL, unwatched)
         return found.trace.graph, found.turns
 
     def _source(self) -> str | None:

@@ -29,6 +29,7 @@ class Reason(Enum):
     PROPAGATED = "matched the moments of these observations jointly"
     LONG_TAIL = "a long tail or a rare outcome leaves a standard deviation unsure, by {}"
     EVIDENCE = "the log evidence is unsure, by {}"
+    BRANCHES = "solved for each outcome apart, and mixed draws of those"
     SAMPLED = "sampled under these observations"
 
 

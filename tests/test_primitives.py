@@ -9,13 +9,13 @@ from soga.density.builder import Builder
 from soga.density.evaluation import Evaluator, using
 from soga.density.formulas import looked_up, patched, traced
 from soga.density.gradients import with_gradient
-from soga.density.primitives import COMPOSITES, PRIMITIVES, positive_power
+from soga.density.primitives import COMPOSITES, PRIMITIVES
 from soga.distributions import families
 from soga.distributions.truncation import truncated
 from soga.options import Options
 from tests.support import CAN_COMPILE, needs_compiler
 
-ARITIES = {positive_power: 2, np.where: 3, np.clip: 3, np.zeros_like: 1}
+ARITIES = {np.where: 3, np.clip: 3, np.zeros_like: 1}
 BITWISE = {np.bitwise_and: np.logical_and, np.bitwise_or: np.logical_or, np.invert: np.logical_not}
 FUNCTIONS = list(PRIMITIVES | COMPOSITES)
 EDGES = [

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import soga
 from soga import bernoulli, flat, gauss, half_normal, lognormal, observe, poisson
-from soga.inference import solver
+from soga.inference import methods
 from soga.inference.hamiltonian import diagnostics, metric
 from tests.support import assert_near, cells, on_grid, only, program
 
@@ -169,17 +169,21 @@ def test_the_seed_decides_the_answer_and_the_threads_do_not():
     assert mean() == mean(seed=0, threads=1) != mean(seed=1)
 
 
-def test_a_sign_that_the_data_leave_open_is_kept_and_warned_of():
-    @sampled
-    def model():
-        left, right = gauss(0, 1, size=8), gauss(0, 1, size=8)
-        observe(gauss(left[:, None] * right, 0.5) == TABLE)
-        return left, left[0] * right[0]
+def signs(centre):
+    left, right = gauss(centre, 1, size=8), gauss(0, 1, size=8)
+    observe(gauss(left[:, None] * right, 0.5) == TABLE)
+    return left, left[0] * right[0]
 
-    with pytest.warns(
-        soga.AccuracyWarning, match=r"(?s)Doubtful: `left`.*separate modes"
-    ) as caught:
-        post = model.posterior()
+
+def test_a_sign_that_the_data_leave_open_gives_both_modes_alike():
+    left = sampled(signs).posterior(0.0)["left"]
+    assert left.mean() / left.std() == pytest.approx(np.zeros(8), abs=CHECK)
+
+
+def test_a_sign_that_only_the_prior_tells_is_kept_and_warned_of():
+    match = r"(?s)Doubtful: `left`.*separate modes"
+    with pytest.warns(soga.AccuracyWarning, match=match) as caught:
+        post = sampled(signs).posterior(0.02)
     assert post.names[1] not in str(caught[0].message).partition("Doubtful")[2].split("\n")[0]
     assert post["left"].error > 0.5 > 0.05 > post[post.names[1]].error
     assert np.all(post["left"].ppf(0.05) < 0)
@@ -242,7 +246,7 @@ def test_chains_find_their_way_into_a_long_ordering_with_a_cap():
 
 
 def test_a_mode_that_fits_the_data_against_the_prior_is_never_lost_in_silence(monkeypatch):
-    monkeypatch.setattr(solver, "_SAMPLING_WORK", 2e6)
+    monkeypatch.setattr(methods, "_SAMPLING_WORK", 2e6)
     y = np.random.default_rng(0).normal(12, 0.3, 30)
 
     @soga.model

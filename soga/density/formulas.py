@@ -265,8 +265,6 @@ def followed(function: Function, *operands: Any) -> Any:
     """A function of terms: in primitives if it is written in them, and else as a callback."""
     if isinstance(function, Table):
         return looked_up(function.values, operands[0])
-    if function in PRIMITIVES and function not in COMPOSITES:
-        return _operand(applied(PRIMITIVES[function], *operands))
     try:
         with np.errstate(all="ignore"):
             return _operand(function(*operands))

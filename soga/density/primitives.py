@@ -114,11 +114,6 @@ def _power_slope(y: Any, base: Any, exponent: Any) -> Any:
     return np.where(exponent == 0, 0.0, np.where(base == 0, at_zero, exponent * y / base))
 
 
-def positive_power(base: Any, exponent: Any) -> Any:
-    """For a base that is not negative. It is less exact than `np.power`, and far quicker."""
-    return np.exp(np.where(exponent == 0, 0.0, exponent * np.log(base)))
-
-
 def _one_if(truth: Any) -> Any:
     return np.where(truth, 1.0, 0.0)
 
@@ -141,9 +136,7 @@ _define(np.copysign, lambda a, b: a.copysign(b), 2, lambda y, a, b: np.sign(a) *
 _monotone(np.sqrt, lambda x: x.sqrt(), 7, lambda y, x: 0.5 / y, np.square, _ABOVE_ZERO,
           domain=NON_NEGATIVE)
 _monotone(np.cbrt, _LIBRARY, 150, lambda y, x: 1 / (3 * y * y), lambda y: y**3)
-_POWER_SLOPES = _power_slope, lambda y, a, b: special.xlogy(y, a)
-_define(np.power, _LIBRARY, 150, *_POWER_SLOPES)
-_define(positive_power, elementary.positive_power, 40, *_POWER_SLOPES)
+_define(np.power, _LIBRARY, 150, _power_slope, lambda y, a, b: special.xlogy(y, a))
 _define(np.hypot, _LIBRARY, 100, lambda y, a, b: a / y, lambda y, a, b: b / y)
 
 # Steps

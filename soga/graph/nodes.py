@@ -7,14 +7,14 @@ output is 0. The arms of a test are guarded by its output, and `Select` joins th
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from soga.distributions.families import Family
+from soga.distributions.families import Continuous, Family
 from soga.errors import Site, SogaError
 from soga.graph.forms import UNBOUNDED, Array, Bounds, Expression, Form, Region, rows_of
 
@@ -113,6 +113,14 @@ class Draw(Node):
     family: Family
     parameters: tuple[Expression, ...]
     components: int | None = None
+
+    @property
+    def is_improper(self) -> bool:
+        return isinstance(self.family, Continuous) and self.family.improper
+
+
+def improper_draws(nodes: Iterable[Node]) -> list[Draw]:
+    return [node for node in nodes if type(node) is Draw and node.is_improper]
 
 
 @dataclass(slots=True, eq=False)

@@ -8,8 +8,8 @@ from contextlib import suppress
 from soga.errors import LimitError, ModelError, ZeroEvidenceError
 from soga.graph.dataflow import changed
 from soga.graph.loops import Loop, expanded
-from soga.graph.nodes import Abandon, Draw, Graph, Node, Prune
-from soga.inference import domains, node_by_node
+from soga.graph.nodes import Abandon, Draw, Graph, Node, Prune, improper_draws
+from soga.inference import domains, node_by_node, priors
 from soga.inference.budget import Advance
 from soga.inference.node_by_node import Context
 from soga.inference.solution import Answer, Trouble, distance
@@ -34,13 +34,14 @@ def _at_order(graph: Graph, context: Context, rewrites: frozenset[str]) -> Answe
 def _by_default(
     graph: Graph, context: Context, rewrites: frozenset[str], checks: bool = True
 ) -> Answer:
-    simple, solver = pipeline.simplified(graph, rewrites), Solver(context, rewrites)
+    simple = pipeline.simplified(priors.with_earlier_models(graph), rewrites)
+    solver = Solver(context, rewrites)
 
     def check() -> None:
-        if checks and solver.has_integrated:
+        if checks and solver.methods.has_integrated:
             domains.check(
                 graph,
-                solver.suspects,
+                solver.methods.suspects,
                 lambda own: _by_default(own, context, rewrites, False).moments()[0, 0],
             )
 
@@ -50,6 +51,8 @@ def _by_default(
         check()
         raise
     check()
+    if improper_draws(simple.nodes):
+        solution.log_evidence = None
     return Answer(solution, simple.results)
 
 

@@ -33,7 +33,7 @@ _SAFE_SQUARES, _SAFE_PIVOT = 1e10, 1e-6
 residuals are summed instead, which can only understate a density and so makes no false peak."""
 USUAL_POINTS = 20_000
 """About how many points a search and an integration take, which decides whether to compile."""
-_MAX_TESTS = 256
+_MAX_TESTS, _MAX_KEPT = 256, 2**19
 UNDEFINED = 0.03
 """The share of a posterior's own nodes at which a function may fail, by overflow or otherwise."""
 
@@ -236,17 +236,33 @@ class Density:
         )
         return logs, Conditional(cholesky, coefficients), fit and (fit, given)
 
-    def drawn(self, inner: Inner, normals: Array) -> tuple[Array, Array]:
-        """A draw at each point from what propagation gave, as the forms of the last design; and
-        its true log weight, in which nothing of that approximation is left."""
+    def log_ratios(self, inner: Inner, normals: Array) -> tuple[Array, Array]:
+        """A draw at each point from what propagation gave; and the true density over that."""
         (cholesky, coefficients), (fit, given) = inner.gaussian, inner.propagated
         if len(inner.logs) == 1:
             unknowns = cholesky.unknowns(normals[None])[0]
         else:
             unknowns = cholesky.unknowns(normals.T[:, :, None])[:, :, 0].T
-        logs = self.propagation.log_ratios(coefficients, unknowns, fit.factors, given)
-        logs = np.where(inner.logs > -np.inf, inner.logs - fit.log_correction + logs, -np.inf)
-        return self.designs[-1].values(coefficients, unknowns), logs
+        values = self.propagation.design.values(coefficients, unknowns)[:, None]
+        logs = self.propagation.site_ratios(values, fit.factors, given).sum(axis=(0, 1))
+        return unknowns, np.where(inner.logs > -np.inf, logs - fit.log_correction, -np.inf)
+
+    def drawn(self, inner: Inner, normals: Array) -> tuple[Array, Array]:
+        """Such draws as the forms of the last design, with their true log weights."""
+        unknowns, logs = self.log_ratios(inner, normals)
+        return self.designs[-1].values(inner.gaussian.coefficients, unknowns), inner.logs + logs
+
+    def conditionals(self, points: Array) -> Any:
+        """What gives the Gaussian unknowns at any of these points, unless it is too large."""
+        from soga.mixtures.conditional import Conditionals
+
+        if points.shape[1] * len(self.model.coefficients) > _MAX_KEPT:
+            return None
+        return Conditionals(self._quadratic, self._coefficients(points)[0], self.cost)
+
+    @cached_property
+    def _coefficients(self) -> Evaluator:
+        return self._evaluator(self._outputs[2], points=1)
 
     @cached_property
     def _varying_tables(self) -> list[Cells]:

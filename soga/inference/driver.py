@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from itertools import compress
 
-from soga.errors import AccuracyWarning, Site, ZeroEvidenceError, over_limit, warn
-from soga.graph.loops import Loop
-from soga.graph.nodes import Abandon, Draw, Graph, Node, Observe, Weigh
+from soga.errors import AccuracyWarning, warn
+from soga.graph.forms import variables_of
 from soga.inference import answers
 from soga.inference.budget import Advance
 from soga.inference.environment import roomy
 from soga.inference.node_by_node import Context
 from soga.inference.progress import Progress, unwatched
-from soga.inference.solution import Answer, Trouble, distance
+from soga.inference.solution import Answer, Trouble
+from soga.inference.unrolling import FIRST_UNROLL, Unrolled, unrolled
 from soga.options import Options
 from soga.posterior.posterior import Posterior
 from soga.reasons import Note, Reason
@@ -23,13 +22,8 @@ from soga.rewrites import pipeline
 from soga.tracer.entry import Trace, trace
 from soga.tracer.request import Request
 
-FIRST_UNROLL = 16
-_NEGLIGIBLE = 1e-10
-"""Unrolling stops when this little mass is still looping..."""
-_STABLE = 1e-4
-"""...and twice the turns moved the posterior by less: an observation may favour long runs."""
-
 _MAX_NAMED = 8
+_GOOD_EVIDENCE = 0.1
 _ADVICE = {
     Trouble.WORK: "A lower `tolerance` allows more work. Rescaling or tighter priors may help too.",
     Trouble.NO_VARIANCE: "A result seems to have no variance. Its quantiles are still good: read "
@@ -48,14 +42,11 @@ _ADVICE = {
     Trouble.MERGING: "Try a higher `max_components`.",
     Trouble.FIXED_BY_HAND: "Leave out `prune`, `order` or `components=`, or raise its number.",
     Trouble.PRIOR: "The posterior that serves as a prior here had that error already.",
+    Trouble.BEYOND_PRIOR: "These data lie far out in the posterior that serves as a prior, and "
+    "only a summary of that is at hand. Fit all the data in one model.",
+    Trouble.RARE_EVENT: "The probability of a rare outcome is unsure, by that share of itself. A "
+    "lower `tolerance` allows more work.",
 }
-
-
-class Unrolled(NamedTuple):
-    trace: Trace
-    turns: int
-    answer: Answer | None
-    """The answer that showed the unrolling to be enough, if that is final."""
 
 
 def infer(request: Request, rewrites: frozenset[str] = pipeline.OPTIONAL) -> Posterior:
@@ -72,75 +63,6 @@ def traced(request: Request, turns: int = FIRST_UNROLL, **details: bool) -> Trac
         return trace(request, turns, unwatched, **details)
 
 
-def _all_nodes(graph: Graph) -> Iterator[Node]:
-    for node in graph.nodes:
-        yield from [n for case in node.cases for n in case.body] if type(node) is Loop else [node]
-
-
-def _cuts_short(node: Node) -> bool:
-    return type(node) is Abandon or (type(node) is Draw and getattr(node.family, "endless", False))
-
-
-def _has_settled(before: Answer, after: Answer, options: Options) -> bool:
-    """Whether more turns changed nothing that stands out from the answers' own roughness."""
-    old, new = before.solution, after.solution
-    gain = (new.log_evidence or 0.0) - (old.log_evidence or 0.0)
-    is_rough = any(note.site not in new.abandoned for note in new.notes)
-    allowed = (100 if is_rough else 1) * _STABLE
-    if is_rough and options.order == "auto":
-        if gain < -allowed:
-            return True  # Turns can only add evidence, so the roughness outweighs what they added.
-        error = min(old.error, new.error)
-        if error > options.tolerance and new.trouble is not Trouble.NO_VARIANCE:
-            allowed = max(allowed, min(error, 1.0))  # It warns of as much.
-    return max(distance(after.moments(), before.moments()), abs(gain)) < allowed
-
-
-def unrolled(
-    request: Request,
-    rewrites: frozenset[str],
-    advance: Advance,
-    tracing: Callable[..., Trace] = trace,
-) -> Unrolled:
-    """Trace with more and more turns of random loops, until those left out do not matter."""
-    options, previous = request.options, None
-    turns = min(FIRST_UNROLL, options.max_unroll)
-    while True:
-        traced = tracing(request, turns, advance)
-        site = next((node.site for node in _all_nodes(traced.graph) if _cuts_short(node)), None)
-        if site is None:
-            return Unrolled(traced, turns, None)
-        graph, looping = answers.without_loops(traced.graph, options, advance), 1.0
-        try:
-            answer, is_final = answers.trial(graph, Context(options, turns, advance), rewrites)
-        except ZeroEvidenceError as error:
-            left: dict[Site, float] = getattr(error, "abandoned", {})
-            # More turns may reach what is observed, but only while they have any probability.
-            if not left or (max(left.values()) < 0.5 and (turns >= min(256, options.max_unroll))):
-                raise
-            site, looping = max(left.items(), key=lambda item: item[1])
-        else:
-            found = answer.solution
-            site, looping = max(
-                found.abandoned.items(), key=lambda item: item[1], default=(site, 0.0)
-            )
-            stable = not found.abandoned or not any(
-                isinstance(n, Observe | Weigh) for n in graph.nodes
-            )
-            stable = stable or (previous is not None and _has_settled(previous, answer, options))
-            if looping < _NEGLIGIBLE and stable:
-                return Unrolled(traced, turns, answer if is_final else None)
-            previous = answer
-        if turns >= options.max_unroll:
-            raise over_limit(
-                f"after {turns:,} turns this has not ended, with probability {looping:.2g}",
-                "max_unroll",
-                options.max_unroll,
-                "Check that it ends, or give it a fixed bound.",
-            ).at(site)
-        turns = min(turns * (4 if looping > 0.9 else 2), options.max_unroll)
-
-
 def solved(
     found: Unrolled, options: Options, rewrites: frozenset[str], advance: Advance
 ) -> Posterior:
@@ -151,6 +73,13 @@ def solved(
         found.trace.graph, Context(options, found.turns, advance), rewrites
     )
     solution = answer.solution
+    if found.endless is not None:
+        forms = [form for result in answer.results.values() for form in result.forms]
+        variables = variables_of(compress(forms, found.endless))
+        solution.count(math.inf, Trouble.NO_VARIANCE, variables)
+    for site, mass in solution.abandoned.items():
+        if Note(site, Reason.TAIL) not in solution.notes:
+            solution.notes.append(Note(site, Reason.LOOP, f"{mass:.1g}"))
     if solution.error > options.tolerance and options.order == "auto":
         warn(_inaccurate(answer, options), AccuracyWarning)
     if solution.outweighed is not None:
@@ -159,9 +88,10 @@ def solved(
             f"nothing: point masses beat densities\n{solution.outweighed}\n"
             "Observe the same data in every arm of the branch."
         )
-    for site, mass in solution.abandoned.items():
-        if Note(site, Reason.TAIL) not in solution.notes:
-            solution.notes.append(Note(site, Reason.LOOP, f"{mass:.1g}"))
+    if solution.evidence_error > _GOOD_EVIDENCE and solution.log_evidence is not None:
+        doubt = solution.evidence_error
+        size = f"{doubt:.1g}" if doubt < 100 else "an unknown amount"
+        solution.notes.insert(0, Note(found.trace.graph.site, Reason.EVIDENCE, size))
     return Posterior(answer, options)
 
 

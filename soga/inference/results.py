@@ -13,7 +13,18 @@ from soga.density.lowering.kernels import NoDensity
 from soga.distributions.families import GAUSS
 from soga.graph.dataflow import ancestors, changed, definitions
 from soga.graph.forms import Array, Form
-from soga.graph.nodes import Abandon, Assign, Draw, Graph, Kind, Node, Product, Require, Select
+from soga.graph.nodes import (
+    Abandon,
+    Assign,
+    Draw,
+    Graph,
+    Kind,
+    Node,
+    Product,
+    Require,
+    Select,
+    improper_draws,
+)
 from soga.inference.density import UNDEFINED, USUAL_POINTS, outcome_distances, undefined
 from soga.inference.exact.elimination.roles import Roles
 
@@ -170,11 +181,7 @@ class Program:
         fresh, outputs = definitions(self.nodes), [compiler.form(form) for form in self.outputs]
         self.draws = list(compiler.coordinates)[len(roles.outer) :]
         """The draws that only the results read."""
-        self.improper = [
-            n
-            for v in self.draws
-            if getattr(getattr(n := fresh.get(v), "family", None), "improper", False)
-        ]
+        self.improper = improper_draws([fresh[v] for v in self.draws if v in fresh])
         self._evaluate = compiler.evaluator(
             outputs,
             compiler.constraints,
@@ -183,6 +190,11 @@ class Program:
             points=USUAL_POINTS / 4,
         )
         self.cost, self.overhead = self._evaluate.cost, self._evaluate.overhead
+
+    def unchecked(self, inputs: Array) -> tuple[Array, Array]:
+        """The results, and whether each point meets the requirements. Nothing is reported."""
+        results, failures, *_ = self._evaluate(inputs)
+        return np.array(results), np.asarray(~failures.any(axis=0))
 
     def __call__(self, inputs: Array) -> tuple[Array, Array, Array]:
         """Results `(R, N)`, whether each point meets the requirements, and the tests' distances."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
@@ -10,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from soga.errors import Site
-from soga.graph.forms import Array, Form
+from soga.graph.forms import ROUNDING, Array, Form, variables_of
 from soga.graph.nodes import Result
-from soga.mixtures.part import Part
+from soga.mixtures.part import Part, combined
 from soga.reasons import Note
 
 
@@ -29,6 +30,8 @@ class Trouble(Enum):
     MERGING = auto()
     FIXED_BY_HAND = auto()
     PRIOR = auto()
+    BEYOND_PRIOR = auto()
+    RARE_EVENT = auto()
 
 
 @dataclass
@@ -49,18 +52,53 @@ class Solution:
     """An observation whose path lost, by the rule of densities, to one that observed less."""
     errors: dict[int, float] = field(default_factory=dict)
     """For each returned variable, if their errors are known apart."""
+    evidence_error: float = 0.0
+    reaches_events: bool = True
+    """Whether the method itself has searched for rare outcomes."""
+    repeats: float = 1.0
+    """How many of its points are worth an independent one."""
 
-    def error_of(self, variable: int) -> float:
-        return self.errors.get(variable, self.error) if self.notes else 0.0
+    @property
+    def mendable(self) -> float:
+        """The error of the results that have a variance, which another method might lessen."""
+        if self.trouble is not Trouble.NO_VARIANCE:
+            return self.error
+        return max([own for own in self.errors.values() if own < math.inf], default=0.0)
 
-    def moments(self, forms: Sequence[Form]) -> Array:
-        """`(2, F)`: means and standard deviations."""
-        found = np.array([[form.const for form in forms], [0.0] * len(forms)])
+    def count(self, error: float, trouble: Trouble, variables: Iterable[int] | None = None) -> None:
+        """An error that was found afterwards: in some variables, or else in all."""
+        self.errors = {variable: self.errors.get(variable, self.error) for variable in self.parts}
+        for variable in self.parts if variables is None else variables:
+            self.errors[variable] = max(self.errors[variable], error)
+        if error > self.error:
+            self.error, self.trouble = error, trouble
+
+    def draws(self, forms: Sequence[Form], count: int, generator: np.random.Generator) -> Array:
+        """`(F, count)` joint draws."""
+        found = np.array([form.const for form in forms], float).reshape(-1, 1) + np.zeros(count)
+        for part, places in self._readers(forms):
+            own = [forms[place] for place in places]
+            columns = {
+                v: i for i, v in enumerate(v for v in variables_of(own) if v in part.variables)
+            }
+            found[places] += combined(own, columns, part.sample(list(columns), count, generator).T)
+        return np.asarray(found)
+
+    def _readers(self, forms: Sequence[Form]) -> Iterable[tuple[Part, list[int]]]:
+        """Each part that some forms read, with the places of those that do."""
         readers: dict[int, tuple[Part, list[int]]] = {}
         for place, form in enumerate(forms):
             for part in {id(self.parts[v]): self.parts[v] for v in form.terms}.values():
                 readers.setdefault(id(part), (part, []))[1].append(place)
-        for part, places in readers.values():
+        return readers.values()
+
+    def error_of(self, variable: int) -> float:
+        return max(self.errors.get(variable, self.error), ROUNDING) if self.notes else 0.0
+
+    def moments(self, forms: Sequence[Form]) -> Array:
+        """`(2, F)`: means and standard deviations."""
+        found = np.array([[form.const for form in forms], [0.0] * len(forms)])
+        for part, places in self._readers(forms):
             found[:, places] += part.moments([forms[place] for place in places])
         return np.array([found[0], np.sqrt(found[1])])
 
@@ -101,4 +139,5 @@ def together(solutions: list[Solution]) -> Solution:
         {site: mass for own in solutions for site, mass in own.abandoned.items()},
         next((own.outweighed for own in solutions if own.outweighed), None),
         {variable: own.error_of(variable) for own in solutions for variable in own.parts},
+        math.hypot(*[own.evidence_error for own in solutions]),
     )

@@ -8,10 +8,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 
-import numpy as np
-
 from soga.density.builder import TooDenseError
-from soga.density.lowering.kernels import NoDensity
 from soga.distributions.families import GAUSS, Continuous
 from soga.errors import LimitError, ModelError, Site, SogaError, ZeroEvidenceError
 from soga.graph.dataflow import independent_parts
@@ -24,29 +21,22 @@ from soga.graph.nodes import (
     Graph,
     Kind,
     Observe,
-    Require,
     Weigh,
+    improper_draws,
 )
-from soga.inference import importance, node_by_node, plan
-from soga.inference.budget import Budget
+from soga.inference import node_by_node, plan, priors
+from soga.inference.audit import branches, degeneracy, rare
 from soga.inference.density import densities_differ
 from soga.inference.exact import closed_form
-from soga.inference.importance.quadrature.fit import NothingFound
 from soga.inference.importance.quadrature.search import too_many_unknowns
+from soga.inference.methods import Methods
 from soga.inference.node_by_node import Context
-from soga.inference.plan import Method, Plan
-from soga.inference.solution import Solution, Trouble, together
-from soga.options import Options
-from soga.reasons import Note, Reason
+from soga.inference.solution import Answer, Solution, Trouble, together
+from soga.mixtures.part import Origin
+from soga.reasons import Reason
 from soga.rewrites import pipeline
 from soga.semantics.run import OutOfWork
 
-_WORK, _WORK_PER_ROW = 5e6, 1e3
-"""The microseconds for fixed points at the default tolerance, before the sampler takes over."""
-_OVERTIME = 2.5
-"""An answer that is on course to meet the tolerance may take this many times as much."""
-_SAMPLING_WORK = 6e7
-"""The sampler's, at the default tolerance."""
 _EXACT_WORK, _EXACT_WORK_PER_NODE = 2e4, 400
 """The paper's pass gets this much to finish exactly. Past it, elimination is the quicker."""
 _SMALL = 40
@@ -58,8 +48,6 @@ _MANY_UNKNOWNS = 64
 """So does an observation of more variables than this."""
 _LONG = 3000
 """The nodes of a long graph."""
-_MORE_MASS = 1.0
-"""If fixed points find so much more log evidence than the sampler, it has missed a mode."""
 
 
 def _looks_inexact(graph: Graph) -> bool:
@@ -77,10 +65,8 @@ def _looks_inexact(graph: Graph) -> bool:
 
 def _has_pass(graph: Graph) -> bool:
     """Whether the paper's pass knows every node."""
-    return not any(
-        type(n) in (ApplyVector, Scan) or getattr(getattr(n, "family", None), "improper", False)
-        for n in graph.nodes
-    )
+    has_vectors = any(type(node) in (ApplyVector, Scan) for node in graph.nodes)
+    return not has_vectors and not improper_draws(graph.nodes)
 
 
 def _is_wide(graph: Graph) -> bool:
@@ -96,18 +82,17 @@ def _is_wide(graph: Graph) -> bool:
 class Solver:
     def __init__(self, context: Context, chosen: frozenset[str]) -> None:
         self.context, self.chosen = context, chosen
-        self.suspects: set[Require] = set()
-        """Requirements that a posterior seems to break."""
-        self.has_integrated = False
+        self.methods = Methods(context, chosen)
 
     def solve(self, graph: Graph) -> Solution:
         """The posterior of a simplified graph."""
         self.context.advance(0, len(graph.nodes))
+        degeneracy.check_data(graph)
         plain: list[Graph] = []
         solutions: list[Solution] = []
         for part in independent_parts(graph):
-            if (found := self._sampled_on_request(part)) is not None:
-                solutions.append(self._with_priors(part, found))
+            if (found := self._sampled_on_request(priors.watching(part))) is not None:
+                solutions.append(self._audited(part, found))
             elif (found := closed_form.solve(part)) is not None:
                 solutions.append(found)
             elif _looks_inexact(part) or _is_wide(part) or not _has_pass(part):
@@ -137,87 +122,39 @@ class Solver:
                 raise
             return None
 
+    def _answer(self, graph: Graph) -> Answer:
+        """For a graph that the audit has made."""
+        simple = pipeline.simplified(graph, self.chosen)
+        return Answer(self.solve(simple), simple.results)
+
     def _part(self, graph: Graph) -> Solution:
         exact, is_narrow = None, _has_pass(graph) and not _is_wide(graph)
         if is_narrow and (len(graph.nodes) <= _SMALL or not _looks_inexact(graph)):
             if (exact := self._exact_moments(graph)) is not None and _is_exact(exact):
                 return exact
-        best, failure = None, None
+        best, failure, graph = None, None, priors.watching(graph)
         if (dense := pipeline.with_density(graph)) is not None:
             try:
-                best = self._by_plan(dense, exact)
+                best = self._by_plan(graph, dense, exact)
             except LimitError as error:
                 failure = error.at(_last_observation(graph))
-        found = best or self._by_the_pass(graph, dense is not None, failure)
-        return self._with_priors(graph, found)
+        return self._audited(graph, best or self._by_the_pass(graph, dense is not None, failure))
 
-    def _budget(self, graph: Graph, work: float, power: float) -> Budget:
-        """`power` says how the work grows as the tolerance falls."""
-        tolerance = self.context.options.tolerance
-        growth = max(Options().tolerance / tolerance, 1.0) ** power
-        allowed = (work + _WORK_PER_ROW * plan.data_count(graph.nodes)) * growth
-        return Budget(allowed, tolerance, self.context.advance)
-
-    def _by_plan(self, dense: Graph, exact: Solution | None) -> Solution | None:
+    def _by_plan(self, graph: Graph, dense: Graph, exact: Solution | None) -> Solution | None:
         """`exact` has the true moments, if those are known."""
         own = plan.chosen(dense, self.chosen)
+        if (switch := branches.switch(graph, own)) is not None:
+            return branches.solved(graph, switch, self._answer)
         try:
-            return self._carried_out(own, dense, exact)
+            return self.methods.carried_out(own, dense, exact)
         except TooDenseError:
             if plan.is_discrete(dense) or not own.roles.summed:
                 raise
             with suppress(LimitError):
                 own = plan.chosen(dense, self.chosen, sums=False)
-                if (found := self._integrated(own, exact)) is not None:
+                if (found := self.methods.integrated(own, exact)) is not None:
                     return found
             raise
-
-    def _carried_out(self, own: Plan, dense: Graph, exact: Solution | None) -> Solution | None:
-        if own.method is Method.SAMPLING:
-            return self._sampled(own)
-        first, failure = None, None
-        try:
-            first = self._integrated(own, exact)
-        except LimitError as error:
-            failure = error
-        if first is not None and (
-            first.error <= self.context.options.tolerance or first.trouble is Trouble.NO_VARIANCE
-        ):
-            return first
-        try:
-            second = self._sampled(plan.sampling(dense, self.chosen))
-        except (LimitError, ModelError):
-            if first is None:
-                raise
-            return first
-        if first is None and second is None and failure:
-            raise failure
-        if first is None or second is None:
-            return first or second
-        gain = (first.log_evidence or 0.0) - (second.log_evidence or 0.0)
-        has_missed = own.method is Method.IMPORTANCE and gain > _MORE_MASS
-        return first if has_missed or first.error < second.error else second
-
-    def _integrated(self, own: Plan, exact: Solution | None) -> Solution | None:
-        budget = self._budget(own.graph, _WORK, 0.75)
-        budget.reserve = (_OVERTIME - 1) * budget.allowed
-        budget.limit = 1.2 * _OVERTIME * budget.allowed
-        self.has_integrated = True
-        with np.errstate(all="ignore"), suppress(NoDensity, NothingFound, OutOfWork):
-            problem = importance.Problem(own.graph, own.roles, budget, self.suspects)
-            return importance.solve(problem, exact)
-        return None
-
-    def _sampled(self, own: Plan) -> Solution | None:
-        if not own.roles.outer:
-            return None
-        from soga.inference.hamiltonian import method  # Small models never pay for this import.
-
-        budget, seed = self._budget(own.graph, _SAMPLING_WORK, 2), self.context.options.seed
-        budget.reserve, self.has_integrated = budget.allowed, True
-        with np.errstate(all="ignore"), suppress(NoDensity, NothingFound):
-            return method.solve(own.graph, own.roles, budget, self.suspects, seed)
-        return None
 
     def _sampled_on_request(self, graph: Graph) -> Solution | None:
         """`None` if there is no request, or the observations read no continuous unknown."""
@@ -226,7 +163,9 @@ class Solver:
         if (dense := pipeline.with_density(graph)) is not None:
             if not (own := plan.sampling(dense, self.chosen)).roles.outer:
                 return None
-            if (found := self._sampled(own)) is not None:
+            if (switch := branches.switch(graph, own)) is not None:
+                return branches.solved(graph, switch, self._answer)
+            if (found := self.methods.sampled(own)) is not None:
                 return found
         raise ModelError(
             "the sampler found no point to start from, at which this has a density",
@@ -243,10 +182,7 @@ class Solver:
         if not _looks_inexact(graph):
             if (found := self._exact_moments(graph, 2e6)) is not None and _is_exact(found):
                 return found
-        budget, ordered = (
-            self._budget(graph, _WORK, 0.75),
-            pipeline.node_by_node(graph, self.chosen),
-        )
+        budget, ordered = self.methods.budget(graph), pipeline.node_by_node(graph, self.chosen)
         try:
             found = node_by_node.refined(ordered, self.context, budget)
         except OutOfWork:
@@ -257,14 +193,13 @@ class Solver:
             found.trouble = Trouble.TOO_DENSE
         return found
 
-    def _with_priors(self, graph: Graph, found: Solution) -> Solution:
-        """With the error that earlier posteriors bring, and the warning of a path that lost."""
-        for node in graph.nodes:
-            if type(node) is Given and not node.exact:
-                found.notes.append(Note(node.site, Reason.PRIOR))
-                found.errors = {v: max(own, node.error or 0.0) for v, own in found.errors.items()}
-                if (node.error or 0.0) > found.error:
-                    found.error, found.trouble = node.error or 0.0, Trouble.PRIOR
+    def _audited(self, graph: Graph, found: Solution) -> Solution:
+        """With its rare events, the errors of earlier posteriors, and any path that lost."""
+        rare.audit(graph, found, self._answer)
+        priors.count_errors(graph, found)
+        if found.notes and found.log_evidence is not None and found.checked:
+            for part in set(found.parts.values()):
+                part.origin = Origin(graph, found.log_evidence)
         if (
             found.outweighed is None
             and len(graph.nodes) < 500

@@ -10,7 +10,7 @@ from typing import Any, overload
 from soga.errors import ModelError, ZeroEvidenceError
 from soga.graph.forms import ABOVE_ZERO, ZERO
 from soga.graph.nodes import NO_OUTPUT, Graph, Observe
-from soga.inference import driver
+from soga.inference import driver, unrolling
 from soga.inference.environment import roomy
 from soga.inference.progress import unwatched
 from soga.options import Options
@@ -37,7 +37,7 @@ class Step:
             nodes.append(Observe(moment.site, None, NO_OUTPUT, (moment.guard, ZERO), ABOVE_ZERO))
         graph = replace(self._graph, nodes=nodes, results=moment.results)
         with roomy(options):
-            found = driver.Unrolled(Trace(graph, [], [], None), self._turns, None)
+            found = unrolling.Unrolled(Trace(graph, [], [], None), self._turns, None)
             try:
                 return driver.solved(found, options, pipeline.OPTIONAL, unwatched)
             except ZeroEvidenceError:
@@ -80,7 +80,9 @@ class Steps(Sequence[Step]):
 
 def steps(request: Request) -> Steps:
     with roomy(request.options):
-        found = driver.unrolled(request, pipeline.OPTIONAL, unwatched, partial(trace, moments=True))
+        found = unrolling.unrolled(
+            request, pipeline.OPTIONAL, unwatched, partial(trace, moments=True)
+        )
     graph, moments = found.trace.graph, found.trace.moments
     if not moments:
         raise ModelError(

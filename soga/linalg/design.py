@@ -181,7 +181,7 @@ class Quadratic:
         short, long = np.split(np.arange(design.count), [design.count - design.layout.long_rows])
         self._gram = Gram(design.rows(short), classes[short], count)
         self._long, self._classes = design.rows(long) if len(long) else None, classes[long]
-        self.cost, self.cells = self._gram.cost, self._gram.cells
+        self.layout, self.cost, self.cells = design.layout, self._gram.cost, self._gram.cells
 
     def assembled(self, coefficients: Array) -> Array:
         """`(layout.size, N)`. The coefficients weigh the classes too."""

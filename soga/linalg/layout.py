@@ -16,6 +16,8 @@ from soga.linalg.band import Band
 
 _ALL_DENSE = 24
 """Up to this many unknowns, looking for a core costs more than it saves."""
+_SPARSE_CROSSING, _MAX_TOP = 100, 4000
+"""Between so many levels of a second grouping, its links to the first may be kept sparse."""
 _WIDE = 32
 """A wider band may be dearer than a tree."""
 
@@ -108,14 +110,26 @@ class Layout(NamedTuple):
         for border in sorted([0] * bool(drops.max() < 8) + list(gaps[drops[gaps] > 1.3] + 1)):
             if (count - border) * border**2 + border**3 / 3 < best.flops:
                 best = min(best, _bordered(links, order[:border]), key=lambda own: own.flops)
-        if best.flops > 2000 * count:  # Crossed groupings: keep unknowns that share no row.
-            taken, free = np.zeros(count, bool), np.ones(count, bool)
-            for unknown in order[::-1].tolist():
-                if free[unknown]:
-                    taken[unknown] = True
-                    free[links.indices[links.indptr[unknown] : links.indptr[unknown + 1]]] = False
-            best = min(best, _bordered(links, np.flatnonzero(~taken)), key=lambda own: own.flops)
+        if best.flops > 2000 * count:
+            best = min(best, *_crossed(links, order[::-1]), key=lambda own: own.flops)
         return best
+
+
+def _crossed(links: Any, order: Array) -> list[Layout]:
+    """For crossed groupings: first come unknowns that share no row, taken in some order."""
+    count = links.shape[0]
+    taken, free = np.zeros(count, bool), np.ones(count, bool)
+    for unknown in order.tolist():
+        if free[unknown]:
+            taken[unknown] = True
+            free[links.indices[links.indptr[unknown] : links.indptr[unknown + 1]]] = False
+    layouts, order = [_bordered(links, np.flatnonzero(~taken))], np.argsort(~taken, kind="stable")
+    if _SPARSE_CROSSING < count - taken.sum() < _MAX_TOP:
+        from soga.linalg.tree import Tree
+
+        tree = Tree.of_leaves(links[order][:, order], int(taken.sum()))
+        layouts.append(Layout(np.append(np.argsort(order), count), tree))
+    return layouts
 
 
 def _bordered(links: Any, border: Array) -> Layout:

@@ -10,7 +10,7 @@ from scipy import special
 
 from soga.decompositions import upper_factor
 from soga.graph.forms import UNBOUNDED, Array, Bounds, Form
-from soga.graph.nodes import Kind
+from soga.graph.nodes import Graph, Kind
 from soga.mixtures import clustering
 from soga.mixtures.part import Part, check_cells, combined, pooled
 from soga.mixtures.quantiles import Quantiles, repeated
@@ -24,6 +24,13 @@ _MAX_BLENDED = 12
 _SKEW_GRID = np.linspace(-5.5, 5.5, 111)
 
 
+def skewed(scores: Array, skewness: float) -> Array:
+    """Standard normal scores as those of the shifted lognormal that has some skewness."""
+    stretch = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)
+    sigma = np.sign(stretch) * np.sqrt(np.log1p(stretch**2))
+    return np.asarray(np.expm1(sigma * scores - sigma**2 / 2) / stretch)
+
+
 class Margin(NamedTuple):
     """One variable, as a mixture of points or, with `variances`, of Gaussians."""
 
@@ -35,6 +42,10 @@ class Margin(NamedTuple):
     kind: Kind = Kind.DENSITY
     rough: bool = False
 
+    @property
+    def is_skewed(self) -> bool:
+        return abs(self.skewness) >= 0.01 and bool(np.all(self.variances))
+
     def moments(self) -> tuple[Any, Any]:
         return pooled(self.weights, self.values, 0.0 if self.variances is None else self.variances)
 
@@ -42,19 +53,15 @@ class Margin(NamedTuple):
         weights, values = self.weights, self.values * factor + shift
         if self.variances is not None:
             deviations = np.sqrt(self.variances) * abs(factor)
-            if abs(self.skewness) < 0.01 or not deviations.all():
+            if not self.is_skewed:
                 return Mixture1D(weights, values, deviations, bounds)
-            # The shifted lognormal with this skewness, at the points of the trapezoid rule.
-            stretch = 2 * np.sinh(np.arcsinh(self.skewness * np.sign(factor) / 2) / 3)
-            sigma = np.sign(stretch) * np.sqrt(np.log1p(stretch**2))
+            # Each Gaussian, skewed, at the points of the trapezoid rule.
             jitter = (np.arange(len(weights)) * 0.618 % 1)[:, None] * (
                 _SKEW_GRID[1] - _SKEW_GRID[0]
             )
             scores = _SKEW_GRID + jitter
-            values = (
-                values[:, None]
-                + deviations[:, None] * np.expm1(sigma * scores - sigma**2 / 2) / stretch
-            ).ravel()
+            offsets = deviations[:, None] * skewed(scores, self.skewness * np.sign(factor))
+            values = (values[:, None] + offsets).ravel()
             weights = (weights[:, None] * special.softmax(-0.5 * scores**2, axis=1)).ravel()
             return Quantiles(values, weights, bounds, False, len(self.weights) > 1)
         atoms = repeated(self.values) if self.kind is Kind.MIXED else self.kind < Kind.MIXED
@@ -124,6 +131,18 @@ class Cloud(Part):
         self.variables: dict[int, int] = {variable: row for row, variable in enumerate(kinds)}
         self.margins: dict[int, Margin] = {}
         self.bounds: dict[int, Bounds] = {}
+
+    @staticmethod
+    def of(graph: Graph, weights: Array, values: Array, variables: list[int]) -> Cloud:
+        """Of some variables of a graph, without the points that have no weight."""
+        kinds, kept = {v: min(graph.kinds[v], Kind.DENSITY) for v in variables}, weights > 0
+        cloud = Cloud(weights[kept], values if kept.all() else values[:, kept], kinds)
+        cloud.bounds = {v: graph.bounds[v] for v in variables if v in graph.bounds}
+        return cloud
+
+    @property
+    def cloud(self) -> Cloud:
+        return self
 
     @property
     def size(self) -> int:

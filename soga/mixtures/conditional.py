@@ -11,9 +11,10 @@ from scipy import sparse
 from soga.decompositions import covariance_root, upper_factor
 from soga.graph.forms import UNBOUNDED, Array, Bounds, Form
 from soga.linalg.cholesky import Cholesky
-from soga.linalg.design import Design, Gram
+from soga.linalg.design import Design, Gram, Quadratic
+from soga.linalg.long_rows import factored
 from soga.mixtures import clustering
-from soga.mixtures.cloud import Cloud, Margin
+from soga.mixtures.cloud import Cloud, Margin, skewed
 from soga.mixtures.dense import mixture_covariance
 from soga.mixtures.part import MAX_CELLS, Part, check_cells, combined, pooled, terms_of
 from soga.mixtures.quantiles import Quantiles
@@ -23,6 +24,8 @@ from soga.semantics.block import triangular
 _CHUNK = 2**22
 """Dense right-hand sides are solved this many numbers at a time."""
 _FEW = 8
+_SAMPLING_WORK = 5e6
+"""Microseconds. Past this, joint draws take the conditional of a neighbouring point."""
 
 
 class Conditional(NamedTuple):
@@ -85,6 +88,21 @@ class Conditional(NamedTuple):
         return values
 
 
+class Conditionals(NamedTuple):
+    """The Gaussian unknowns at any of many values of the outer ones, factored on demand."""
+
+    quadratic: Quadratic
+    coefficients: Array
+    cost: float
+    """Microseconds for one."""
+
+    def take(self, index: Array) -> Conditional:
+        coefficients = self.coefficients[:, index]
+        with np.errstate(all="ignore"):
+            flat = self.quadratic.assembled(coefficients)
+            return Conditional(factored(self.quadratic.layout, flat), coefficients)
+
+
 class Outer(NamedTuple):
     """Results that the outer unknowns decide: at many points, and at the `K` of a conditional."""
 
@@ -93,6 +111,8 @@ class Outer(NamedTuple):
     points: Array
     support: Array
     """The outer unknowns themselves, at the cloud's points and at the `K`."""
+    conditionals: Conditionals | None
+    """At the cloud's points."""
 
 
 def nearest(support: Array, points: Array) -> Array:
@@ -125,6 +145,10 @@ class ConditionalPart(Part):
     @property
     def size(self) -> int:
         return min(len(self._weights), 32)
+
+    @property
+    def cloud(self) -> Cloud | None:
+        return self._outer and self._outer.cloud
 
     def _design_of(self, forms: Sequence[Form]) -> Design:
         places, rows, values = terms_of(forms, self._rows)
@@ -256,20 +280,45 @@ class ConditionalPart(Part):
         design, outer = self._design_of(forms), self._outer
         weights = self._weights if outer is None else outer.cloud.weights
         chosen, values = generator.choice(len(weights), n, p=weights), np.empty((len(forms), n))
+        exact = outer and outer.conditionals
+        exact = exact if exact and exact.cost * n < _SAMPLING_WORK and design.matrix.nnz else None
         count = self._conditional.normals(design)
-        for start in range(0, n, step := max(4 * _CHUNK // (count + 1), 1)):
-            own = chosen[start : start + step]
+        cells = design.layout.size * 4 if exact else count + 1
+        for start in range(0, n, step := max(4 * _CHUNK // cells, 1)):
+            own, some = chosen[start : start + step], slice(start, start + step)
             normals = generator.standard_normal((count, len(own)))
-            values[:, start : start + step] = self._conditional.draw(
-                design,
-                normals,
-                own if outer is None else nearest(outer.support, outer.points[:, own]),
-            )
-        return (
-            values
-            if outer is None
-            else values + combined(forms, outer.cloud.variables, outer.cloud.values[:, chosen])
-        ).T
+            if exact:
+                values[:, some] = exact.take(own).draw(design, normals, None)
+                continue
+            homes = own if outer is None else nearest(outer.support, outer.points[:, own])
+            values[:, some] = self._conditional.draw(design, normals, homes)
+            values[:, some] += self._skew(variables, values[:, some], homes)
+            if outer is not None:
+                values[:, some] += self._slopes(design) @ (
+                    outer.points[:, own] - outer.support[:, homes]
+                )
+        if outer is not None:
+            values += combined(forms, outer.cloud.variables, outer.cloud.values[:, chosen])
+        return values.T
+
+    def _skew(self, variables: Sequence[int], draws: Array, homes: Array) -> Array:
+        """What gives Gaussian draws the skewness of their margins."""
+        moves = np.zeros(draws.shape)
+        for row, variable in enumerate(variables):
+            margin: Any = self._margins.get(variable)
+            if margin is not None and margin.is_skewed:
+                deviations = np.sqrt(margin.variances[homes])
+                scores = (draws[row] - margin.values[homes]) / deviations
+                moves[row] = deviations * (skewed(scores, margin.skewness) - scores)
+        return moves
+
+    def _slopes(self, design: Design) -> Array:
+        """`(R, D)`: how the conditional means follow the outer unknowns, between the support."""
+        assert self._outer is not None
+        offsets = self._outer.support - self._outer.support @ self._weights[:, None]
+        weighted = offsets * self._weights
+        inverse = np.linalg.pinv(weighted @ offsets.T, hermitian=True)
+        return np.asarray(self._conditional.means(design) @ weighted.T @ inverse)
 
     def points(self, variable: int) -> tuple[Array, bool]:
         if self._outer and variable not in self._rows:

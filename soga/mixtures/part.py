@@ -4,16 +4,24 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from soga.errors import LimitError
 from soga.graph.forms import Array, Bounds, Form
+from soga.graph.nodes import Graph
 from soga.mixtures.univariate import Mixture1D, Univariate
 
 MAX_CELLS = 2**26
 """The most numbers in a joint mixture or a covariance matrix that is written out: 500 MB."""
+
+
+class Origin(NamedTuple):
+    """The simplified model that an approximate part is the posterior of."""
+
+    graph: Graph
+    log_evidence: float
 
 
 class Part(ABC):
@@ -27,6 +35,16 @@ class Part(ABC):
     """Whether `mixture` is the distribution itself, and not a summary of it."""
     is_exact_prior = True
     """Whether a model that takes an exact posterior of this kind as its prior can be exact."""
+    origin: Origin | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A graph holds functions, which may not pickle."""
+        return {name: value for name, value in vars(self).items() if name != "origin"}
+
+    @property
+    def cloud(self) -> Any:
+        """The weighted points that it holds, if any."""
+        return None
 
     @property
     def size(self) -> int:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from soga.graph.forms import Array, Form
+from soga.graph.forms import ROUNDING, Array, Form
 from soga.graph.nodes import Inferred
 from soga.inference.solution import Answer
 from soga.mixtures import modes
@@ -38,8 +38,13 @@ class Posterior:
 
     def __init__(self, answer: Answer, options: Options) -> None:
         solution, by_default = answer.solution, options.order == "auto"
-        error = (float(solution.error) if by_default else None) if solution.notes else 0.0
-        self._inferred = Inferred(solution.parts, not solution.notes, error, solution.errors)
+        error = (
+            (max(float(solution.error), ROUNDING) if by_default else None)
+            if solution.notes
+            else 0.0
+        )
+        errors = {variable: solution.error_of(variable) for variable in solution.errors}
+        self._inferred = Inferred(solution.parts, not solution.notes, error, errors)
         self._answer, self._call = answer, KeptCall(None)
         self._options, self._checked = options, solution.checked
         self._marginals = {

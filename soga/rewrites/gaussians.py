@@ -6,6 +6,7 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from soga.decompositions import upper_factor
 from soga.distributions.families import (
@@ -17,6 +18,7 @@ from soga.distributions.families import (
     Continuous,
     tabulated,
 )
+from soga.graph.dataflow import ancestors
 from soga.graph.forms import AT_ZERO, Argument, Array, Call, Form, Table, affine, leaves
 from soga.graph.nodes import (
     NO_OUTPUT,
@@ -34,6 +36,7 @@ from soga.graph.nodes import (
 from soga.graph.sticks import complement
 from soga.rewrites import rows
 
+_DRAWS, _MAX_DRAWN = 2**15, 2**23
 _MAX_REDUCED = 2**25
 """The most coefficients that are decomposed."""
 
@@ -156,11 +159,34 @@ def priors_as_likelihoods(graph: Graph, draws: Collection[Draw]) -> Graph:
 
 
 def earlier_posteriors_as_draws(graph: Graph) -> Graph:
-    """Each as a choice of a component, Gaussian noise, and the curves that give its shapes."""
-    nodes: list[Node] = []
+    """Each as a choice of a component, Gaussian noise, and the curves that give its shapes; or, if
+    no data bear on it, as a choice among its draws."""
+    if not any(type(node) is Given for node in graph.nodes):
+        return graph
+    nodes, observed = list[Node](), set(ancestors(graph.nodes, (), (Observe, Weigh)))
     for node in graph.nodes:
-        nodes += _drawn(graph, node) if type(node) is Given else [node]
+        if type(node) is not Given:
+            nodes.append(node)
+        elif (shares := node.mixture.as_shares(node.sources)) is not None:
+            nodes += _broken_stick(graph, node, *shares)
+        elif node in observed or node.mixture.is_exact_mixture or len(node.outs) == 1:
+            nodes += _drawn(graph, node)
+        else:
+            nodes += _joint_draws(graph, node)
     return graph.with_nodes(nodes)
+
+
+def _joint_draws(graph: Graph, node: Given) -> list[Node]:
+    """One of many true draws. They keep all dependence, but are too sparse to take more data."""
+    count = int(np.clip(_MAX_DRAWN // len(node.outs), _DRAWS // 4, _DRAWS))
+    values = node.mixture.sample(node.sources, count, np.random.default_rng(0))
+    place = Call(np.multiply, (Call(special.ndtr, (Argument(0),)), float(count)))
+    score, out = Form({graph.variable(Kind.NOISE): 1.0}), graph.variable(Kind.DENSITY, (0, count))
+    nodes: list[Node] = [Apply(node.site, None, out, (score,), place)]
+    return nodes + [
+        Apply(node.site, None, own, (Form({out: 1.0}),), Call(Table(column), (Argument(0),)))
+        for own, column in zip(node.outs, values.T.copy(), strict=True)
+    ]
 
 
 def _broken_stick(graph: Graph, node: Given, alpha: Array, matrix: Array) -> list[Node]:
@@ -188,8 +214,6 @@ def _broken_stick(graph: Graph, node: Given, alpha: Array, matrix: Array) -> lis
 
 
 def _drawn(graph: Graph, node: Given) -> list[Node]:
-    if (shares := node.mixture.as_shares(node.sources)) is not None:
-        return _broken_stick(graph, node, *shares)
     (log_weights, means, factors), curves = node.mixture.as_prior(node.sources)
     nodes, site, choice = (
         list[Node](),

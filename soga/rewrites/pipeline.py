@@ -32,6 +32,7 @@ from soga.rewrites import (
     likelihoods,
     linear,
     links,
+    logarithms,
     rows,
     scheduling,
     sums,
@@ -188,9 +189,11 @@ def for_one_turn(graph: Graph) -> Graph:
 
 
 def with_windows(graph: Graph, chosen: frozenset[str] = OPTIONAL, flat: bool = False) -> Graph:
-    """Such a graph with its draws kept within their observed inequalities: `flat` ones too."""
+    """Such a graph with its draws kept within their observed inequalities: `flat` ones too. The
+    draws that are left whole, and may underflow, are made in logarithms."""
     rewrite = partial(truncation.truncated_draws, flat=flat)
-    return _applied(graph, [("windows", (Observe,), rewrite)], chosen)
+    steps: list[Step] = [("windows", (Observe,), rewrite), ("", (Draw,), logarithms.in_logarithms)]
+    return _applied(graph, steps, chosen)
 
 
 def with_few_rows(graph: Graph) -> Graph:

@@ -9,7 +9,7 @@ import numpy as np
 
 from soga.graph.forms import Array
 from soga.graph.nodes import Graph
-from soga.inference import driver
+from soga.inference import driver, unrolling
 from soga.inference.environment import roomy
 from soga.model import Model
 from soga.options import check_count
@@ -50,7 +50,7 @@ def on_graph(
 ) -> Found:
     """Run an oracle on a model's graph, unrolled until no sample is left in a loop."""
     model = (model if isinstance(model, Model) else Model(model)).options(order="auto")
-    request, turns = model._request(args, kwargs), driver.FIRST_UNROLL
+    request, turns = model._request(args, kwargs), unrolling.FIRST_UNROLL
     while True:
         graph = driver.traced(request, vectorise=False, turns=turns).graph
         try:

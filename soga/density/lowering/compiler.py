@@ -19,7 +19,6 @@ from soga.density.lowering.kernels import NoDensity
 from soga.density.lowering.rounding import Rounding
 from soga.density.lowering.scans import Turns
 from soga.density.lowering.tables import Link, Step, Table, eliminate
-from soga.density.primitives import positive_power
 from soga.density.program import Callback, Program, Reduction
 from soga.density.tensors import Tensor
 from soga.distributions.families import GAUSS, Continuous, Discrete
@@ -238,7 +237,7 @@ class Compiler:
         if function is np.add:
             return total(operands)
         if function is np.power and axis >= 0 and (operands[1].terms or operands[1].axes):
-            function = positive_power if _is_positive(expression.arguments[0]) else function
+            function = kernels.positive_power if _is_positive(expression.arguments[0]) else function
         if function is np.negative or function is np.subtract:
             return total([*operands[:-1], operands[-1].scaled(-1.0)])
         return self.builder.call(function, *operands)

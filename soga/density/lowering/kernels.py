@@ -44,6 +44,12 @@ def floor(value: Any) -> Any:
     return np.floor(snapped(value))
 
 
+def positive_power(base: Any, exponent: Any) -> Any:
+    """For a base that is not negative: a little less exact than `np.power`, and far quicker."""
+    at_zero = np.where(exponent > 0, 0.0, np.where(exponent == 0, 1.0, INF))
+    return np.where(base == 0, at_zero, np.exp(exponent * np.log(np.where(base == 0, 1.0, base))))
+
+
 def possible(log_weight: Any) -> Any:
     return np.fmax(log_weight, IMPOSSIBLE)
 

@@ -107,10 +107,6 @@ def log(x: Lanes) -> Lanes:
     return (x > 0.0).select(result, x.equals(0.0).select(-math.inf, math.nan))
 
 
-def positive_power(base: Lanes, exponent: Lanes) -> Lanes:
-    return exp(exponent.equals(0.0).select(0.0, exponent * log(base)))
-
-
 def log1p(x: Lanes) -> Lanes:
     whole = 1.0 + x
     lost = (x - (whole - 1.0)) / whole

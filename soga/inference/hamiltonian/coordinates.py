@@ -95,6 +95,8 @@ class Coordinates(Compiler):
         self.standard = {variable: self.coordinate(variable) for variable in unknowns}
         """For each unknown, its standard draw if it is in `by_value`, and else its normal score."""
         self.by_value: set[int] = set()
+        self.origins: dict[int, float] = {}
+        """The log or logit of a draw at which its coordinate is 0."""
         self.location_priors: list[Cells] = []
         """The log priors of the draws that have no bounds and no random scale."""
         self.flat_slopes: list[Cells] = []
@@ -141,7 +143,8 @@ class Coordinates(Compiler):
             low, high = call(np.maximum, shapes[-2], low), call(np.minimum, shapes[-1], high)
         if not any(shape.terms for shape in shapes):
             fixed = tuple([shape.const for shape in shapes])
-            own = own.scaled(1.0, _origin(family, fixed, low.const, high.const))
+            self.origins[variable] = _origin(family, fixed, low.const, high.const)
+            own = own.scaled(1.0, self.origins[variable])
         used = own
         add_prior: Callable[[Cells], None] = self.weigh
         if family.support != UNBOUNDED or family.base is not None:

@@ -18,6 +18,8 @@ _UNITS = 2 * np.exp(GAUSS.log_density(special.ndtri(_LEVELS)))
 _BATCHES, _RARE = 128, 0.05
 _APART = 6.5
 """A chain whose mean is so many of its standard errors from the others' keeps apart."""
+_SEPARATE = 8.0
+"""In the deviations of one chain."""
 _MAX_SORTED, _CELLS = 48, 2**18
 
 
@@ -82,7 +84,17 @@ def errors(values: Array) -> Errors:
         below = values[row] <= np.quantile(values[row], _LEVELS)[:, None, None]
         quantiles[row] = np.max(_error(below) / _UNITS)
     return Errors(
-        np.nan_to_num(means, nan=np.inf), np.nan_to_num(deviations, nan=np.inf), quantiles, apart
+        np.nan_to_num(means, nan=np.inf).clip(1 / values[:1].size),
+        np.nan_to_num(deviations, nan=np.inf),
+        quantiles,
+        apart,
+    )
+
+
+def are_apart(points: Array) -> bool:
+    """Whether chains lie in separate modes, even if no result tells those apart."""
+    return bool(
+        (np.ptp(points.mean(axis=1), axis=1) > _SEPARATE * points.std(axis=1).max(axis=1)).any()
     )
 
 
@@ -96,11 +108,12 @@ def slowest_jump(values: Array) -> float:
     return float(least)
 
 
-def tail_index(values: Array) -> float:
-    """Hill's estimate for one result. Its variance is finite only if this is above 2.
+def is_rare(values: Array) -> bool:
+    """Whether one result seldom leaves its median."""
+    return bool(np.mean(values != np.median(values)) < _RARE)
 
-    One that seldom leaves its median, as a rare outcome does, gets 2.
-    """
+
+def tail_index(values: Array) -> float:
+    """Hill's estimate for one result. Its variance is finite only if this is above 2."""
     sizes = np.sort(np.abs(values - np.median(values)), axis=None)[-int(values.size**0.5) :]
-    is_rare = np.mean(values != np.median(values)) < _RARE
-    return 2.0 if is_rare else float(1 / np.mean(np.log(sizes[1:] / sizes[0])))
+    return float(1 / np.mean(np.log(sizes[1:] / sizes[0])))

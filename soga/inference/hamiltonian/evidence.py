@@ -12,7 +12,8 @@ from soga.inference.hamiltonian.chains import State, moved
 from soga.inference.hamiltonian.sampler import Sampler
 
 _DRAWS, _CELLS = 4096, 2**21
-_GOOD = 0.05
+_MAX_PATHS = 64
+_GOOD = 0.04
 """With a larger standard error, the two are too far apart for one bridge."""
 
 
@@ -75,15 +76,18 @@ class _Path:
 
 
 def log_integral(sampler: Sampler, draws: Array, work: float) -> tuple[float, float]:
-    """From draws `(D, N)` of the posterior, in about so many microseconds; and its error."""
-    path = _Path(sampler)
-    draws = draws[:, :: math.ceil(draws.shape[1] / min(_DRAWS, max(_CELLS // len(draws), 64)))]
-    backward = path.log_ratios(draws)
-    log, error = _bridged(path.log_ratios(path.drawn(len(backward))), backward)
+    """From the posterior's draws `(D, moves, chains)`, in about so many microseconds at most. Gives
+    its standard error too."""
+    path, points = _Path(sampler), draws.reshape(len(draws), -1)
+    count = min(_DRAWS, max(_CELLS // len(points), 64))
+    backward = path.log_ratios(points[:, :: math.ceil(points.shape[1] / count)])
+    best = _bridged(path.log_ratios(path.drawn(len(backward))), backward)
     steps = 2 + path.steps
     each = steps * (1.5 * sampler.target.overhead + 2 * sampler.count * sampler.target.cost)
-    moves = int(min(work / each, 10 * backward.var()))
-    if error > _GOOD and moves > 8:
-        other = _bridged(*path.annealed(sampler.state.points, moves))
-        log, error = min((log, error), other, key=lambda found: found[1])
-    return log, error
+    moves, weights = int(min(work / each, 4 * backward.var() + 16)), np.zeros((2, 0))
+    for start in range(min(int(work / (each * moves)), _MAX_PATHS) if moves > 8 else 0):
+        if best[1] < _GOOD:
+            break
+        weights = np.hstack([weights, path.annealed(draws[:, -start * 5 % draws.shape[1]], moves)])
+        best = min(best, _bridged(*weights), key=lambda found: found[1])
+    return best

@@ -7,14 +7,17 @@ from functools import partial
 import numpy as np
 
 from soga.density.lowering.compiler import Settings
-from soga.graph.forms import UNBOUNDED, Array
-from soga.graph.nodes import Draw, Graph, Kind, Observe, Require, Weigh
+from soga.graph.forms import Array
+from soga.graph.nodes import Graph, Kind, Observe, Require, Weigh, improper_draws
 from soga.inference import results
+from soga.inference.audit import degeneracy, moments
 from soga.inference.budget import Budget
 from soga.inference.density import Density, Extras, densities_differ, without_penalties
 from soga.inference.exact.elimination.roles import Roles
 from soga.inference.hamiltonian import evidence
-from soga.inference.hamiltonian.run import sampled
+from soga.inference.hamiltonian.diagnostics import are_apart
+from soga.inference.hamiltonian.mirrors import Mirrors
+from soga.inference.hamiltonian.run import Run
 from soga.inference.hamiltonian.sampler import NoStartError, Sampler
 from soga.inference.hamiltonian.target import Target
 from soga.inference.importance.problem import undetermined
@@ -29,7 +32,10 @@ _MAX_RESOLUTION, _CUT_OFF = 8, 1e-3
 _RUNAWAY = 1e30
 _WARM_UP_WORK, _EVIDENCE_WORK = 0.2, 0.15
 """As shares: of the work that is allowed, and of that which was done."""
-_GOOD_EVIDENCE = 0.1
+_LEAST_EVIDENCE_WORK = 1e5
+_TAIL_POINTS = 512
+_FAR_DOWN = -12.0
+"""A scale that has vanished has a coordinate below this."""
 
 
 class _Results:
@@ -45,9 +51,8 @@ class _Results:
         self.program = results.Program(graph, roles, plan, list(plan.results), True, by_value)
         if self.program.improper:
             raise undetermined(self.program.improper)
-        self.improper = [
-            n for n in roles.nodes if type(n) is Draw and getattr(n.family, "improper", False)
-        ]
+        self.improper = improper_draws(roles.nodes)
+        self.is_wild = moments.may_be_wild(graph, self.program.targets)
         if self.program.tabled:
             settings = target.compiler.settings._replace(by_value=by_value)
             extras = Extras(plan.nodes, tabled=self.program.tabled)
@@ -74,6 +79,29 @@ class _Results:
             values[:, pending] = values[:, self._generator.choice(kept, len(pending))]
         return values
 
+    def without_variance(self, points: Array) -> Array:
+        """Lines run through the chains' coordinates and the new draws alike."""
+        count, heavy = len(points), np.zeros(len(self.is_wild), bool)
+
+        def evaluate(at: Array) -> tuple[Array, Array]:
+            (own, fresh), state = np.split(at, [count]), self._target(at[:count])
+            given = self._target.draws(own)
+            tabled = [self._discrete(given)] if self.program.tabled else []
+            values, valid = self.program.unchecked(np.vstack([*tabled, given, fresh]))
+            logs = state.logs - (fresh * fresh).sum(axis=0) / 2
+            return np.where(valid & (state.distances == 0), logs, -np.inf), values[self.is_wild]
+
+        if self.is_wild.any():
+            points = points[:, :: points.shape[1] // _TAIL_POINTS + 1]
+            fresh = self._generator.standard_normal((len(self.program.draws), points.shape[1]))
+            logs, values = evaluate(points := np.vstack([points, fresh]))
+            if (kept := (logs > -np.inf) & ~np.isnan(values).any(axis=0)).any():
+                weights = np.full(kept.sum(), 1 / kept.sum())
+                heavy[self.is_wild] = moments.without_variance(
+                    evaluate, points[:, kept], weights, values[:, kept]
+                )
+        return heavy
+
     def _uniform(self, count: int) -> Array:
         return self._generator.random(count)
 
@@ -91,10 +119,13 @@ def solve(
     graph: Graph, roles: Roles, budget: Budget, suspects: set[Require], seed: int
 ) -> Solution:
     """For roles that eliminate no Gaussians, and sum out all discrete unknowns."""
-    sampler, own, settings = _warmed_up(graph, roles, budget, seed)
-    variables = own.program.targets
-    ends = np.reshape([graph.bounds.get(variable, UNBOUNDED) for variable in variables], (-1, 2))
-    draws = sampled(sampler, own, np.isfinite(ends).all(axis=1), budget)
+    if for_evidence := not graph.returned():  # Some results must still show convergence.
+        graph = graph.returning(graph.nodes, roles.outer[:: len(roles.outer) // 8 + 1])
+        budget.tolerance *= 3
+    sampler, target, own = _warmed_up(graph, roles, budget, seed)
+    variables, mirrors = own.program.targets, Mirrors(target, roles.nodes, roles.outer)
+    run = Run(sampler, mirrors, own, budget)
+    draws = run.finished()
     if sampler.has_lone_mode:
         draws = draws._replace(errors=draws.errors + np.inf, trouble=Trouble.MODES)
     suspects |= own.program.suspects
@@ -102,29 +133,29 @@ def solve(
     notes = [Note(site, Reason.SAMPLED) for site in dict.fromkeys(lines or [graph.site])]
     if (rough := draws.rough.max(initial=0.0)) > budget.tolerance:
         notes.insert(0, Note(graph.site, Reason.LONG_TAIL, f"{rough:.0%}"))
-    log_evidence, count = None, len(roles.outer)
-    if not own.improper:
-        points = draws.last.points.reshape(count, -1)
-        log_evidence, error = evidence.log_integral(sampler, points, _EVIDENCE_WORK * budget.spent)
-        log_evidence = without_penalties(log_evidence, settings)
-        if 2 * error > _GOOD_EVIDENCE:
-            notes.insert(0, Note(graph.site, Reason.EVIDENCE, f"{2 * error:.1g}"))
+    count, points = len(roles.outer), mirrors.folded(run.last.points)
+    work = _WARM_UP_WORK * budget.allowed if for_evidence else _EVIDENCE_WORK * budget.spent
+    log_mode, error = evidence.log_integral(sampler, points, max(work, _LEAST_EVIDENCE_WORK))
+    log_modes, doubt = mirrors.log_count(points)
     steps = ["variable elimination"] * bool(roles.summed)
     steps += [f"Hamiltonian Monte Carlo over {count} unknown{'s' * (count > 1)}"]
     return Solution(
         dict.fromkeys(variables, _cloud(graph, variables, draws.values)),
-        log_evidence,
+        without_penalties(log_mode + log_modes, target.compiler.settings),
         ", ".join(steps),
         notes,
         float(draws.errors.max(initial=0.0)),
         trouble=draws.trouble,
         errors=dict(zip(variables, draws.errors.tolist(), strict=True)),
+        evidence_error=np.inf if are_apart(points) else 2 * error + doubt,
+        reaches_events=False,
+        repeats=draws.repeats,
     )
 
 
 def _warmed_up(
     graph: Graph, roles: Roles, budget: Budget, seed: int
-) -> tuple[Sampler, _Results, Settings]:
+) -> tuple[Sampler, Target, _Results]:
     """With endless counts cut so far out that the posterior does not reach there."""
     for resolution in range(_MAX_RESOLUTION + 1):
         settings = Settings(roles.summed, resolution, densities_differ(graph, graph.nodes))
@@ -136,10 +167,16 @@ def _warmed_up(
             if target.compiler.cuts:
                 continue
             break
-        sampler.warm_up(lambda: budget.spent < _WARM_UP_WORK * budget.allowed)
+        sampler.warm_up(partial(_may_warm_on, graph, sampler, target, budget))
         if not _is_cut_short(graph, roles, target, sampler.state.points, budget):
-            return sampler, own, settings
+            return sampler, target, own
     raise NothingFound
+
+
+def _may_warm_on(graph: Graph, sampler: Sampler, target: Target, budget: Budget) -> bool:
+    if sampler.state.points.min() < _FAR_DOWN:
+        degeneracy.noise_check(graph, target.compiler)(target.inputs(sampler.state.points))
+    return budget.spent < _WARM_UP_WORK * budget.allowed
 
 
 def _cloud(graph: Graph, variables: list[int], values: Array) -> Cloud:
@@ -147,10 +184,9 @@ def _cloud(graph: Graph, variables: list[int], values: Array) -> Cloud:
         if graph.kinds[variable] is Kind.MIXED:
             _part_repeats(row)
     count = values.shape[1] * values.shape[2]
-    kinds = {variable: min(graph.kinds[variable], Kind.DENSITY) for variable in variables}
-    cloud = Cloud(np.full(count, 1 / count), values.reshape(len(variables), count), kinds)
-    cloud.bounds = {v: graph.bounds[v] for v in variables if v in graph.bounds}
-    return cloud
+    return Cloud.of(
+        graph, np.full(count, 1 / count), values.reshape(len(variables), count), variables
+    )
 
 
 def _is_cut_short(

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from soga.graph.forms import Array
 from soga.inference.budget import Budget
 from soga.inference.hamiltonian import diagnostics
+from soga.inference.hamiltonian.mirrors import Mirrors
 from soga.inference.hamiltonian.sampler import Round, Sampler
 from soga.inference.solution import Trouble
 
@@ -26,10 +26,22 @@ _DIVERGENCE = 5.0
 """The error that is counted for each unit of the share of paths that diverge."""
 _STUCK = 600
 """Chains that still keep apart, or diverge, after so many moves will go on doing so."""
-_NO_VARIANCE, _LONG_TAIL = 1.7, 4.0
-"""Tail indices. Below the second, a standard deviation settles too slowly to wait for."""
+_NO_VARIANCE, _LONG_TAIL = 1.5, 4.0
+"""Tail indices. Below the second, a standard deviation settles so slowly that it is held only to
+twice the tolerance."""
 _TAIL_DRAWS, _TAIL_WORK = 8192, 2e6
 """A tail is judged from so many draws. A long one may double the work, or add so much."""
+
+
+class Results(Protocol):
+    is_wild: Array
+    """For each result, whether it could lack a variance."""
+
+    def __call__(self, points: Array) -> Array:
+        """From points `(D, N)` to values `(results, N)`."""
+
+    def without_variance(self, points: Array) -> Array:
+        """For each result, given draws of the posterior."""
 
 
 class Draws(NamedTuple):
@@ -39,7 +51,10 @@ class Draws(NamedTuple):
     rough: Array
     """Where a long tail or a rare outcome leaves it unsure, a standard deviation's error."""
     trouble: Trouble
-    last: Round
+    needed: float
+    """How many times as many draws would meet the tolerance."""
+    repeats: float
+    """About how many draws are worth one that is independent."""
 
 
 class _Record:
@@ -66,70 +81,113 @@ class _Record:
         self.parts, self.moves = [], 0
 
 
-def sampled(
-    sampler: Sampler, results: Callable[[Array], Array], is_bounded: Array, budget: Budget
-) -> Draws:
-    """`results` takes points `(D, N)` to values `(results, N)`."""
-    record, moves, age = _Record(), _FIRST_MOVES, 0
-    longest = max(_ROUND_CELLS // (sampler.count * max(len(sampler.centre), len(is_bounded))), 24)
-    while True:
-        before, diverged, pieces = budget.spent, 0.0, math.ceil(moves / longest)
+class Run:
+    def __init__(
+        self, sampler: Sampler, mirrors: Mirrors, results: Results, budget: Budget
+    ) -> None:
+        self.sampler, self.mirrors, self.results, self.budget = sampler, mirrors, results, budget
+        self._record, self._age = _Record(), 0
+        self._is_heavy: Array | None = None
+        self.last: Round
+        self._each: float
+        """The work of one move."""
+
+    def finished(self) -> Draws:
+        moves = _FIRST_MOVES
+        while True:
+            values = self._advanced(moves)
+            draws = self._judged(self._record.whole())
+            if self._folds(draws):
+                continue
+            if not (more := self._more(draws)):
+                return draws
+            self.budget.expected = self.budget.spent + more * self._each
+            is_faulty, done, age = _is_faulty(draws), self._record.moves, self._age
+            if more > 2 * age or is_faulty:  # What is left is long enough to repay better tuning.
+                self.sampler.tune(self.last, diagnostics.slowest_jump(values))
+                self.sampler.learn(self.last)
+                if more > 6 * done or (is_faulty and more >= done):
+                    self._record.forget()
+            moves = int(
+                np.clip(1.1 * more, self._record.moves / 6, age if more > 2 * age else 2 * age)
+            )
+            moves = max(moves, 8)
+
+    def _advanced(self, moves: int) -> Array:
+        """Gives the results of the last piece. Pieces keep the memory small."""
+        sampler, before, diverged = self.sampler, self.budget.spent, 0.0
+        rows = max(len(sampler.centre), len(self.results.is_wild))
+        pieces = math.ceil(moves / max(_ROUND_CELLS // (sampler.count * rows), _FIRST_MOVES))
         for _ in range(pieces):
             last = sampler.run(moves // pieces)
-            values = results(last.points.reshape(len(last.points), -1))
-            record.add(values := values.reshape(-1, *last.logs.shape))
+            points = last.points.reshape(len(last.points), -1)
+            values = self.results(self.mirrors.spread(points, sampler.generator))
+            self._record.add(values := values.reshape(-1, *last.logs.shape))
             diverged += last.diverged / pieces
-        each, age = (budget.spent - before) / moves, age + moves
-        draws, needed = _judged(record.whole(), last, diverged, is_bounded, budget)
-        if record.moves * sampler.count < _LEAST_DRAWS:
-            needed = max(needed, 2.0)
-        is_faulty = draws.trouble in (Trouble.MODES, Trouble.DIVERGENCE)
-        if needed <= 1:
-            needed = 2.0 if is_faulty else (draws.rough.max(initial=0.0) / budget.tolerance) ** 2
-            is_dear = record.moves * (needed - 1) * each > max(_TAIL_WORK, budget.spent)
-            if not is_faulty and (needed <= 1 or is_dear):
-                return draws
-        more = record.moves * (needed - 1)
-        is_late = budget.spent > _PATIENCE * budget.allowed * (1 if age > _STUCK / 2 else 3)
-        is_hopeless = is_late and more * each > _HOPELESS * budget.allowed
-        is_stuck = age > _STUCK and (
-            draws.trouble is Trouble.MODES or (is_faulty and age > 4 * _STUCK)
-        )
+        self.last, self._age = last._replace(diverged=diverged), self._age + moves
+        self._each = (self.budget.spent - before) / moves
+        if self._is_heavy is None and self._age * sampler.count >= _LEAST_DRAWS:
+            self._is_heavy = self.results.without_variance(points)
+        return values
+
+    def _folds(self, draws: Draws) -> bool:
+        """If chains turn out to be in mirror images of one mode, all are moved to that mode."""
+        is_due = self._age <= 2 * _FIRST_MOVES or draws.trouble is Trouble.MODES
+        if not is_due or not self.mirrors.extend(self.last.points):
+            return False
+        self.sampler.learn(self.last._replace(points=self.mirrors.folded(self.last.points)))
+        self._record.forget()
+        return True
+
+    def _more(self, draws: Draws) -> float:
+        """How many more moves to make, if any."""
+        budget, done, each = self.budget, self._record.moves, self._each
+        needed = draws.needed if done * self.sampler.count >= _LEAST_DRAWS else max(draws.needed, 2)
+        if needed <= 1 and _is_faulty(draws):
+            needed = 2.0
+        elif needed <= 1:
+            needed = (draws.rough.max(initial=0.0) / budget.tolerance) ** 2
+            if needed <= 1 or done * (needed - 1) * each > max(_TAIL_WORK, budget.spent):
+                return 0
+        more = done * (needed - 1)
+        is_late = budget.spent > _PATIENCE * budget.allowed * (1 if self._age > _STUCK / 2 else 3)
+        patience = _STUCK * (1 if draws.trouble is Trouble.MODES else 4)
+        if (is_late and more * each > _HOPELESS * budget.allowed) or (
+            _is_faulty(draws) and self._age > patience
+        ):
+            return 0
         left = budget.left + budget.reserve * (more * each < budget.left + budget.reserve)
-        if is_hopeless or is_stuck or left < 8 * each:
-            return draws
-        budget.expected = budget.spent + min(more * each, left)
-        more = min(more, left / each)
-        if more > 2 * age or is_faulty:  # What is left is long enough to repay better tuning.
-            sampler.tune(last._replace(diverged=diverged), diagnostics.slowest_jump(values))
-            sampler.learn(last)
-            if more > 6 * record.moves or (is_faulty and more >= record.moves):
-                record.forget()
-        moves = int(np.clip(1.1 * more, record.moves / 6, age if more > 2 * age else 2 * age))
-        moves = max(min(moves, int(left / each)), 8)
+        return min(more, left / each) if left >= 8 * each else 0
+
+    def _judged(self, values: Array) -> Draws:
+        tolerance, diverged = self.budget.tolerance, _DIVERGENCE * self.last.diverged
+        self.budget.spend(500 + 0.02 * values.size)
+        found = diagnostics.errors(values)
+        moments, quantiles = np.maximum(found.means, found.deviations), found.quantiles
+        indices, is_rare = np.full(len(values), np.inf), np.zeros(len(values), bool)
+        if values[:1].size >= _TAIL_DRAWS:
+            for row in np.flatnonzero(moments > np.maximum(quantiles, tolerance)):
+                is_rare[row] = diagnostics.is_rare(values[row])
+                indices[row] = np.inf if is_rare[row] else diagnostics.tail_index(values[row])
+        is_heavy = (indices < _NO_VARIANCE) & self.results.is_wild
+        is_heavy |= False if self._is_heavy is None else self._is_heavy
+        is_slow = is_rare | (indices < _LONG_TAIL)
+        slowly = np.maximum(found.means, np.where(is_rare, 0.0, found.deviations / 2))
+        noise = np.maximum(np.select([is_heavy, is_slow], [0.0, slowly], moments), quantiles)
+        trouble = Trouble.NO_VARIANCE if is_heavy.any() else Trouble.WORK
+        if found.apart.max(initial=0.0) > tolerance:
+            trouble = Trouble.MODES
+        elif diverged > tolerance:
+            trouble = Trouble.DIVERGENCE
+        return Draws(
+            values,
+            np.where(is_heavy, np.inf, np.maximum(np.maximum(noise, found.apart), diverged)),
+            np.where(is_slow & ~is_heavy, moments, 0.0),
+            trouble,
+            float(noise.max(initial=0.0) / tolerance) ** 2,
+            max(values[:1].size * float(found.means.max(initial=0.0) / 2) ** 2, 1.0),
+        )
 
 
-def _judged(
-    values: Array, last: Round, diverged: float, is_bounded: Array, budget: Budget
-) -> tuple[Draws, float]:
-    """The draws with their errors, and how many times as many draws would be enough."""
-    budget.spend(500 + 0.02 * values.size)
-    found = diagnostics.errors(values)
-    moments, quantiles = np.maximum(found.means, found.deviations), found.quantiles
-    apart, indices = found.apart, np.full(len(values), np.inf)
-    if values[:1].size >= _TAIL_DRAWS:
-        doubted = np.flatnonzero(moments > np.maximum(quantiles, budget.tolerance))
-        indices[doubted] = [diagnostics.tail_index(values[row]) for row in doubted]
-    is_heavy, is_long = (indices < _NO_VARIANCE) & ~is_bounded, indices < _LONG_TAIL
-    noise = np.maximum(np.where(is_long, found.means * ~is_heavy, moments), quantiles)
-    errors = np.maximum(np.maximum(noise, apart), _DIVERGENCE * diverged)
-    needed = (noise.max(initial=0.0) / budget.tolerance) ** 2
-    trouble = Trouble.WORK
-    if is_heavy.any():
-        trouble = Trouble.NO_VARIANCE
-    elif apart.max(initial=0.0) > budget.tolerance:
-        trouble = Trouble.MODES
-    elif _DIVERGENCE * diverged > budget.tolerance:
-        trouble = Trouble.DIVERGENCE
-    rough = np.where(is_long & ~is_heavy, moments, 0.0)
-    return Draws(values, np.where(is_heavy, np.inf, errors), rough, trouble, last), float(needed)
+def _is_faulty(draws: Draws) -> bool:
+    return draws.trouble in (Trouble.MODES, Trouble.DIVERGENCE)

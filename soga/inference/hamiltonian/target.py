@@ -55,10 +55,12 @@ class Target:
         self._gradient = Evaluator(with_gradient(program, varying), _POINTS)
         scales = [group.scale for group in own.groups]
         self._values = own.evaluator(list(own.standard.values()), scales, points=_POINTS / 50)
+        self._origins = np.array([[own.origins.get(variable, 0.0)] for variable in unknowns])
         self.cost = self._gradient.cost + _EACH * self.dimension
         self.overhead = self._gradient.overhead + _CALL
 
-    def _with_centring(self, points: Array) -> Array:
+    def inputs(self, points: Array) -> Array:
+        """What the compiler's programs take: the points, and their centring."""
         inputs = np.empty((len(self._inputs), points.shape[1]))
         inputs[: self.dimension], inputs[self.dimension :] = points, self._inputs[self.dimension :]
         inputs[-2], inputs[-1] = np.resize(self.prior_powers, points.shape[1]), self.flat_power
@@ -66,13 +68,40 @@ class Target:
 
     def __call__(self, points: Array) -> State:
         self._spend(self.overhead + self.cost * points.shape[1])
-        (logs,), (distances,), slopes = self._gradient(self._with_centring(points))
+        (logs,), (distances,), slopes = self._gradient(self.inputs(points))
         return State(points, logs, slopes[: self.dimension], distances)
 
     def draws(self, points: Array) -> Array:
         """What `Settings.by_value` takes for the unknowns."""
         self._spend(self._values.overhead + self._values.cost * points.shape[1])
-        return self._values(self._with_centring(points))[0]
+        return self._values(self.inputs(points))[0]
+
+    def _stretches(self, inputs: Array) -> Array:
+        """The coordinate of each effect, over its standard draw."""
+        if not len(self._effects):
+            return np.ones((0, 1))
+        scales = self._values(inputs)[1][self._groups]
+        return np.asarray(np.sqrt(1 + self._inputs[self._precisions] * scales**2))
+
+    def _uncentred(self, plain: Array) -> Array:
+        inputs = self.inputs(plain - self._origins)
+        inputs[self._precisions] = 0.0
+        return inputs
+
+    def plain(self, points: Array) -> Array:
+        """Points as plain logs, logits and standard draws, in which like draws are alike."""
+        plain = points + self._origins
+        plain[self._effects] /= self._stretches(self.inputs(points))
+        return np.asarray(plain)
+
+    def from_plain(self, plain: Array) -> Array:
+        points = plain - self._origins
+        points[self._effects] *= self._stretches(self._uncentred(plain))
+        return np.asarray(points)
+
+    def plain_logs(self, plain: Array) -> Array:
+        (logs,), (distances,), _ = self._gradient(self._uncentred(plain))
+        return np.where(distances == 0, logs, -np.inf)
 
     def recentred(self, points: Array) -> Array:
         """Learn the centring from some draws. Gives them in the new coordinates.
@@ -83,7 +112,7 @@ class Target:
         """
         if not len(self._effects):
             return points
-        inputs = self._with_centring(points)
+        inputs = self.inputs(points)
         slopes, (draws, scales) = self._gradient(inputs)[2], self._values(inputs)
         self._spend((self.cost + 0.15 * len(self._effects)) * points.shape[1])
         old, squares = self._inputs[self._precisions], scales[self._groups] ** 2

@@ -7,6 +7,7 @@ import numpy as np
 from soga.decompositions import principal_axes
 from soga.density.builder import TooDenseError
 from soga.graph.forms import Array
+from soga.inference.audit import degeneracy
 from soga.inference.density import Density, Extras
 from soga.inference.importance.problem import Problem, undetermined
 from soga.inference.importance.quadrature import nodes, proposal, scouts, search
@@ -20,6 +21,8 @@ _MAX_RESOLUTION = 8
 _ENDLESS = 150.0
 """A flat positive draw whose logarithm spreads this far is held back only by overflow."""
 _RESOLVED = 1e-13
+_FAR_OUT = 5.0
+"""A scale that has vanished has a normal score beyond this."""
 
 
 def fitted(problem: Problem) -> Fit:
@@ -36,6 +39,8 @@ def fitted(problem: Problem) -> Fit:
             problem.settings = problem.settings._replace(resolution=problem.settings.resolution + 2)
             problem.compile()
             continue
+        if np.abs(fit.core.means).max(initial=0.0) > _FAR_OUT:
+            degeneracy.noise_check(problem.graph, problem.lean.compiler)(fit.core.means.T)
         count = nodes.power_of_two(2e4 / problem.lean.cost, 16, 64) if problem.dimension else 1
         is_scanned = fit.scouts is not None  # A line is defined wherever it has any mass.
         if not problem.lean.cuts and (is_scanned or not problem.lean.compiler.functions):

@@ -12,7 +12,9 @@ from soga.inference import results
 from soga.inference.density import without_penalties
 from soga.inference.importance.fitting import fitted, has_collapsed, runs_away, scouts_of
 from soga.inference.importance.problem import Problem, undetermined
+from soga.inference.importance.quadrature.tails import MAX_SEARCHED
 from soga.inference.importance.storing import should_weigh, stored, weighed
+from soga.inference.plan import FEW_UNKNOWNS
 from soga.inference.results import Sort
 from soga.inference.solution import Solution, Trouble
 from soga.reasons import Note, Reason
@@ -34,22 +36,23 @@ def solve(problem: Problem, exact: Solution | None) -> Solution:
     if roles.sites and should_weigh(problem):
         part, log_integral = weighed(problem, exact) or (part, log_integral)
     problem.suspects |= problem.late.suspects
-    log_evidence = (
-        exact.log_evidence if exact else without_penalties(log_integral, problem.settings)
-    )
     if problem.improper and runs_away(problem):
         raise undetermined(problem.improper)
-    trouble = Trouble.TOO_MANY_UNKNOWNS if problem.dimension > 12 or roles.sites else Trouble.WORK
-    trouble = Trouble.MODES if problem.fit.error == np.inf and not roles.sites else trouble
-    return Solution(
+    is_hard = problem.dimension > FEW_UNKNOWNS or roles.sites
+    trouble = Trouble.TOO_MANY_UNKNOWNS if is_hard else Trouble.WORK
+    found = Solution(
         dict.fromkeys(problem.plan.results, part),
-        None if problem.improper else log_evidence,
+        exact.log_evidence if exact else without_penalties(log_integral, problem.settings),
         _description(problem),
         _notes(problem),
-        np.inf if problem.heavy else problem.error,
-        problem.checked,
-        Trouble.NO_VARIANCE if problem.heavy else trouble,
+        problem.error,
+        trouble=Trouble.MODES if problem.fit.error == np.inf and not roles.sites else trouble,
+        evidence_error=0.0 if exact else problem.evidence_error + problem.fit.error,
+        reaches_events=problem.dimension + len(problem.late.draws) <= MAX_SEARCHED,
     )
+    if problem.heavy:
+        found.count(np.inf, Trouble.NO_VARIANCE, problem.heavy)
+    return found
 
 
 def _description(problem: Problem) -> str:

@@ -9,16 +9,17 @@ import numpy as np
 
 from soga.density.lowering.compiler import Settings
 from soga.errors import ModelError
-from soga.graph.forms import UNBOUNDED, Array, Form
-from soga.graph.nodes import Draw, Graph, Kind, Require
+from soga.graph.forms import Array, Form
+from soga.graph.nodes import Graph, Kind, Require, improper_draws
 from soga.inference import results
+from soga.inference.audit import moments
+from soga.inference.audit.field import Field
 from soga.inference.budget import Budget
 from soga.inference.density import Density, Extras, Inner, densities_differ
 from soga.inference.exact.elimination.roles import Roles
 from soga.inference.importance.quadrature.fit import Fit
 from soga.inference.importance.quadrature.weighing import Integrand, Nodes, Values
 from soga.inference.results import Sort
-from soga.mixtures.cloud import Cloud
 
 
 class Problem:
@@ -26,10 +27,12 @@ class Problem:
         """`suspects` gets the requirements that the posterior seems to break."""
         self.graph, self.roles, self.budget, self.suspects = graph, roles, budget, suspects
         self.dimension = len(roles.outer)
-        self.draws = {node.out: node for node in graph.nodes if type(node) is Draw}
-        self.improper = [n for n in self.draws.values() if getattr(n.family, "improper", False)]
-        self.error, self.checked, self.heavy = 0.0, True, False
-        self.integration_error = 0.0
+        self.improper = improper_draws(graph.nodes)
+        self.error, self.integration_error, self.evidence_error = 0.0, 0.0, 0.0
+        self.heavy: set[int] = set()
+        """The results that have no variance."""
+        self.field: Field | None = None
+        """What the audit needs, if there are sites."""
         self.only: Inner
         """The eliminated unknowns, if there are no others."""
         self.fit: Fit
@@ -86,27 +89,18 @@ class Problem:
         discrete = np.array([self.graph.kinds[v] <= Kind.DISCRETE for v in program.targets], bool)
         own = set(watched)
         rows = np.array([row for row, v in enumerate(program.targets) if v in own], np.intp)
-        ends = [self.graph.bounds.get(variable, UNBOUNDED) for variable in program.targets]
-        bounded = np.isfinite(np.reshape(ends, (-1, 2))).all(axis=1)
+        wild = np.flatnonzero(moments.may_be_wild(self.graph, program.targets))
+        heavy = np.array([variable in self.heavy for variable in program.targets], bool)
         cost += program.cost
         return Integrand(
-            function, dimension, cost, rows, discrete, bounded, bool(self.plan.results)
+            function, dimension, cost, rows, discrete, wild, heavy, bool(self.plan.results)
         )
 
-    def noted(self, found: Nodes) -> Nodes:
-        self.heavy |= found.heavy
-        self.integration_error = max(self.integration_error, found._replace(heavy=False).error)
+    def noted(self, found: Nodes, program: results.Program) -> Nodes:
+        self.heavy.update(program.targets[row] for row in np.flatnonzero(found.heavy))
+        self.integration_error = max(self.integration_error, found.error)
+        self.evidence_error = max(self.evidence_error, found.evidence_error)
         return found
-
-    def cloud(self, weights: Array, values: Array, variables: list[int]) -> Cloud:
-        kept = weights > 0
-        cloud = Cloud(
-            weights[kept],
-            values[:, kept],
-            {v: min(self.graph.kinds[v], Kind.DENSITY) for v in variables},
-        )
-        cloud.bounds = {v: self.graph.bounds[v] for v in variables if v in self.graph.bounds}
-        return cloud
 
 
 def undetermined(draws: list[Any]) -> ModelError:

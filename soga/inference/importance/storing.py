@@ -44,8 +44,8 @@ def stored(problem: Problem, exact: Solution | None) -> tuple[Part, float]:
     derived, draws = len(plan.of(Sort.DERIVED)), len(late.draws) + len(late.linear)
     are_few = derived <= results.FEW_RESULTS or (derived <= _SHARING and draws <= _SHARED_DRAWS)
     if problem.is_joint and dimension and (cheap or not has_inner) and are_few:
-        found = problem.noted(_jointly(problem))
-        joint = problem.cloud(found.weights, found.results, late.targets)
+        found = problem.noted(_jointly(problem), late)
+        joint = Cloud.of(problem.graph, found.weights, found.results, late.targets)
         if plan.of(Sort.LINEAR, Sort.TABLED):
             joint.margins = support_of(problem, found).margins
         return _finished(problem, joint, exact), found.log_integral
@@ -67,18 +67,21 @@ def stored(problem: Problem, exact: Solution | None) -> tuple[Part, float]:
         assert support.inner.network is not None
         return NetworkPart(support.inner.network), log_integral
     if cloud is None and late.targets:
-        cloud = problem.cloud(np.ones(1), late(support.points)[0], late.targets)
+        cloud = Cloud.of(problem.graph, np.ones(1), late(support.points)[0], late.targets)
     if not plan.of(Sort.LINEAR):
         return cloud or Cloud(np.ones(1), np.zeros((0, 1)), {}), log_integral
     from soga.mixtures.conditional import ConditionalPart, Outer
 
     own = None
-    if cloud is not None and late.targets:
-        points = outer.points[:, outer.weights > 0] if outer else support.points
-        own = Outer(cloud, late(support.points)[0], points, support.points)
-    return ConditionalPart(
-        support.weights, support.inner.gaussian, problem.full.designs[0], support.margins, own
-    ), log_integral
+    if cloud is not None and outer is not None and late.targets:
+        points = outer.points[:, outer.weights > 0]
+        exact_at = problem.full.conditionals(points) if not problem.roles.sites else None
+        own = Outer(cloud, late(support.points)[0], points, support.points, exact_at)
+    elif cloud is not None and late.targets:
+        own = Outer(cloud, cloud.values, support.points, support.points, None)
+    gaussian, design = support.inner.gaussian, problem.full.designs[0]
+    part = ConditionalPart(support.weights, gaussian, design, support.margins, own)
+    return part, log_integral
 
 
 def _confirmed(problem: Problem, integrand: Integrand) -> Nodes:
@@ -124,9 +127,10 @@ def _outer_nodes(problem: Problem) -> tuple[Nodes, Cloud]:
         _confirmed(
             problem,
             problem.integrand(program, function, problem.dimension, problem.fit.cost, targets),
-        )
+        ),
+        program,
     )
-    return found, problem.cloud(found.weights, found.results, targets)
+    return found, Cloud.of(problem.graph, found.weights, found.results, targets)
 
 
 def _inputs(problem: Problem, inner: Inner, at: Array | None, normals: Array) -> list[Array]:
@@ -157,12 +161,7 @@ def should_weigh(problem: Problem) -> bool:
         (problem.dimension or problem.is_joint) and problem.full.cost < 60
     )
     affordable = bool(doubted) and 4096 * problem.full.cost < problem.budget.left
-    return (
-        few
-        and affordable
-        and problem.checked
-        and not (problem.plan.of(Sort.TABLED) or problem.late.tabled)
-    )
+    return few and affordable and not (problem.plan.of(Sort.TABLED) or problem.late.tabled)
 
 
 def weighed(problem: Problem, exact: Solution | None) -> tuple[Part, float] | None:
@@ -199,8 +198,9 @@ def weighed(problem: Problem, exact: Solution | None) -> tuple[Part, float] | No
     if not found.error < max(problem.error, problem.budget.tolerance):
         vars(problem).update(before)
         return None
-    problem.error, problem.integration_error = 0.0, 0.0
-    cloud = problem.cloud(problem.noted(found).weights, found.results, late.targets)
+    problem.error, problem.integration_error, problem.evidence_error = 0.0, 0.0, 0.0
+    problem.field = problem.field and problem.field._replace(is_weighed=True)
+    cloud = Cloud.of(problem.graph, problem.noted(found, late).weights, found.results, late.targets)
     return _finished(problem, cloud, exact), found.log_integral
 
 
@@ -306,9 +306,9 @@ def _on_support(
         late, function, dimension, 0.05 * needed, [v for v in derived if v not in margins]
     )
     found = problem.noted(
-        integrated(integrand, Fit(proposal.standard(0), None, np.sum, 0.0), problem.budget)
+        integrated(integrand, Fit(proposal.standard(0), None, np.sum, 0.0), problem.budget), late
     )
-    cloud = problem.cloud(found.weights, found.results, late.targets)
+    cloud = Cloud.of(problem.graph, found.weights, found.results, late.targets)
     cloud.margins = margins
     return cloud
 

@@ -9,6 +9,7 @@ import numpy as np
 from soga.density.lowering.kernels import NoDensity
 from soga.graph.forms import Array
 from soga.graph.nodes import Kind
+from soga.inference.audit.field import Field
 from soga.inference.density import Inner
 from soga.inference.importance.problem import Problem, undetermined
 from soga.inference.importance.quadrature import check, nodes
@@ -186,7 +187,10 @@ def _verified(problem: Problem, support: Support) -> Support:
     )
     problem.count(found.error + float(support.weights @ np.minimum(fit.change, 1.0)) / 10)
     problem.count(float(support.weights @ np.fmin(fit.rounding, 100.0)))
-    problem.checked = found.checked
+    problem.evidence_error += found.evidence_error
+    spread = offsets * np.sqrt(support.weights)
+    axes = spread @ spread.T / (np.linalg.norm(spread, axis=1) + 1e-300)
+    problem.field = Field(problem.full, support.points[:, centre], axes, False)
     skewed = zip(problem.plan.of(Sort.LINEAR), found.skewness.tolist(), strict=True)
     margins = {v: support.margins[v]._replace(skewness=own) for v, own in skewed}
     if problem.is_joint:  # What is worked out from draws does not get that skew.

@@ -1,4 +1,4 @@
-"""What expectation propagation leaves out: skew, its next terms, and the true density's verdict."""
+"""What expectation propagation leaves out: skew, and its next terms."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from soga.graph.forms import Array
-from soga.inference.importance.quadrature import nodes, proposal
 from soga.inference.propagation.fixed_point import Propagation
 from soga.linalg.design import Design
 from soga.mixtures.conditional import Conditional
@@ -15,17 +14,13 @@ from soga.mixtures.conditional import Conditional
 _MAX_PAIRS = 200
 """The next terms are summed over this many sites: the least Gaussian."""
 _MAX_CORRELATIONS, _CHUNK = 3e8, 2**22
-_MAX_WEIGHED = 1e6
-"""How many sites are evaluated, in all, to weigh draws by the true density."""
-_CHECKED = 0.1
-"""The share of those draws that must be effective for their weights to say anything."""
 
 
 class Verdict(NamedTuple):
     skewness: Array
     """Of each result."""
     error: float
-    checked: bool
+    evidence_error: float
 
 
 def _next_terms(units: Array, third: Array, fourth: Array) -> float:
@@ -36,6 +31,14 @@ def _next_terms(units: Array, third: Array, fourth: Array) -> float:
     shift = (fourth * (apart**3 @ third)) @ r / 6
     pairs = apart**2 * (np.outer(third, third) / 2 + np.outer(fourth, fourth) * apart / 6)
     return float(max(np.abs(shift).max(), np.abs(((r @ pairs) * r).sum(axis=1)).max() / 2))
+
+
+def _correlations(sites: Design, given: Conditional, others: Design, deviation: Array) -> Array:
+    """`(sites, others)`."""
+    roots = given.roots(others)[0]
+    units = roots / (np.linalg.norm(roots, axis=1, keepdims=True) + 1e-300)
+    moves = given.cholesky.unknowns(units.T[None])[0] - given.cholesky.mean()
+    return np.asarray(sites.values(given.coefficients, moves) / deviation)
 
 
 def verdict(
@@ -49,7 +52,7 @@ def verdict(
         np.sqrt(variance),
     )
     third, fourth = np.nan_to_num(tilt.skewness[:, 0]), np.nan_to_num(tilt.kurtosis[:, 0])
-    count, centre = len(design.layout.places) - 1, cholesky.mean()
+    count = len(design.layout.places) - 1
     worst = np.argsort(-np.abs(third) - np.abs(fourth))[: min(_MAX_PAIRS, _CHUNK // count + 2)]
     error = 2 * _next_terms(
         given.roots(design.rows(worst))[0] / deviation[worst], third[worst], fourth[worst]
@@ -61,9 +64,7 @@ def verdict(
     for part in np.array_split(chosen, len(chosen) * (design.count + count) // _CHUNK + 1)[
         : len(chosen)
     ]:
-        roots = given.roots(results.rows(part))[0]
-        units = roots / (np.linalg.norm(roots, axis=1, keepdims=True) + 1e-300)
-        r = design.values(coefficients, cholesky.unknowns(units.T[None])[0] - centre) / deviation
+        r = _correlations(design, given, results.rows(part), deviation)
         cumulants[:, part] = third @ (r * r * r), fourth @ (r * r) ** 2
     skewness, kurtosis = cumulants
     # Marginals get their skew, as shifted lognormals. A quantile moves by 0.07 of a kurtosis.
@@ -71,20 +72,13 @@ def verdict(
     shape += 0.24 * np.abs(skewness) * (len(chosen) < results.count)
     error += float(shape.max(initial=0.0))
 
-    size = nodes.power_of_two(min(_MAX_WEIGHED / design.count, 4 * _CHUNK / count), 16, 1024)
-    size = size if error > 0.002 else min(size, 32)
-    unknowns = cholesky.unknowns(nodes.normals(count, size)[None])[0]
-    logs = propagation.log_ratios(coefficients, unknowns, factors, needs)
-    weights = proposal.normalised(logs)
-    checked = bool(proposal.effective(weights) > max(_CHECKED * size, 8))
-    if checked and results.count:
-        own = results.rows(np.arange(results.count)[:: results.count // 32 + 1])
-        scores = own.values(coefficients, unknowns - centre) / (
-            np.sqrt(given.variances(own)) + 1e-300
-        )
-        effects = np.vstack([scores, (scores**2 - 1) / 2]) * (weights - 1 / size)
-        error = max(
-            error,
-            float((np.abs(effects.sum(axis=1)) - 2.5 * np.linalg.norm(effects, axis=1)).max()),
-        )
-    return Verdict(skewness, error if error == error else np.inf, checked)
+    some = np.random.default_rng(0).permutation(design.count)[
+        : min(_MAX_PAIRS, _CHUNK // max(count, design.count) + 2)
+    ]
+    some.sort()
+    r = _correlations(design, given, design.rows(some), deviation)
+    r[some, np.arange(len(some))] = 0.0
+    cubes = r * r * r
+    pairs = third @ cubes @ third[some] / 12 + fourth @ (cubes * r) @ fourth[some] / 48
+    evidence_error = 2 * abs(float(pairs)) * design.count / len(some)
+    return Verdict(skewness, error if error == error else np.inf, evidence_error)

@@ -101,17 +101,12 @@ class Propagation:
         correction = log_evidence - rounding + (cholesky.minimum + cholesky.log_determinant) / 2
         return Fit(cholesky, factors, correction, change, rounding)
 
-    def log_ratios(
-        self, coefficients: Array, unknowns: Array, factors: Array, given: Array
-    ) -> Array:
-        """The true sites over their factors, for `unknowns (n + 1, N)`."""
-        values, sites = self.design.values(coefficients, unknowns), self.sites
-        given = np.broadcast_to(given, (len(given), values.shape[1]))
-        general, cuts = np.split(values[:, None], [sites.general])
-        true = sites.logs(general, given).sum(axis=(0, 1)) + sites.cut_logs(cuts, given).sum(
-            axis=(0, 1)
-        )
-        return np.asarray(true - (values * (factors[1] - 0.5 * factors[0] * values)).sum(axis=0))
+    def site_ratios(self, values: Array, factors: Array, given: Array) -> Array:
+        """In logs, each true site over its factor, at `values (S, Q, N)` of its form."""
+        given, sites = np.broadcast_to(given, (len(given), values.shape[2])), self.sites
+        general, cuts = np.split(values, [sites.general])
+        true = np.concatenate([sites.logs(general, given), sites.cut_logs(cuts, given)])
+        return np.asarray(true - values * (factors[1, :, None] - factors[0, :, None] * values / 2))
 
     def remember(self, fit: Fit, coefficients: Array, given: Array, log_densities: Array) -> None:
         """Start from the factors of the likeliest point so far, with the nodes that it needs."""

@@ -17,7 +17,7 @@ from soga.mixtures.part import pooled
 _MAX_NODES, _MAX_CELLS = 2**18, 2**24
 """The most nodes at the usual tolerances, and the most numbers that they may hold."""
 _ALL_WIDE, _MAX_TILTED = 8, 128
-"""Up to these dimensions: all get wider twins from the start; and a tail can get a component."""
+"""Up to these dimensions: all get wider twins; and a tail can get a component."""
 _LEVERAGE, _DOMINANT = 0.004, 0.05
 """A node with more of a variance than the first shows a tail that the nodes do not resolve. With
 more than the second, they have hardly reached it."""
@@ -83,26 +83,20 @@ class _Rounds:
 
     def run(self) -> Nodes:
         integrand, budget, (found, values) = self.integrand, self.budget, self._round(0)
-        if values.distances.size and integrand.dimension <= _MAX_TILTED:
+        if values.distances.size and integrand.dimension <= tails.MAX_SEARCHED:
             wide = self.fit.padded(integrand.dimension)
             if rare := tails.rare_events(integrand, found, values, wide, budget):
                 self.rare, self.width = rare, integrand.dimension
                 found, values = self._round(1)
         rows, goal = len(integrand.watched), 0.6 * budget.tolerance
-        best, unbounded = found, ~integrand.bounded[integrand.watched]
-        variances, growths = np.full(rows, np.inf), np.zeros(rows)
-        stalls, lowest = 0, np.inf
+        best, stalls, lowest = found, 0, np.inf
         for turn in range(bool(self.rare), 16):
-            before, (means, variances) = (
-                variances,
-                pooled(found.weights, found.results[integrand.watched]),
-            )
-            growths = np.where(
-                variances > 1.5 * before, growths + 1, growths * (variances < before / 1.5)
-            )
-            growths *= unbounded
-            if growths.max(initial=0) > 4 or (self.tails and self._runs_away(found)):
-                return self._without_variance(found)
+            is_led = found.errors.leverage.max(initial=0.0) > _LEVERAGE
+            if (is_led or turn == bool(self.rare)) and self._finds_no_variance(found):
+                found, values = self._round(turn)
+                best = found
+            means, variances = pooled(found.weights, found.results[integrand.watched])
+            variances[found.heavy[integrand.watched]] = np.inf
             # Nodes that find more mass show that those before missed some, whatever their spread.
             has_more = found.log_integral > best.log_integral + best.evidence_error + 0.02
             best = found if found.error < best.error or self.tails or has_more else best
@@ -134,9 +128,7 @@ class _Rounds:
                 # Tails are moved while that helps. Then only more nodes can.
                 stalls = (stalls + 1) * (leverage.max() > lowest / 2)
                 lowest = min(lowest, leverage.max())
-                grows &= (leverage.max() < _DOMINANT and turn > 0) or (
-                    stalls > 1 and not growths.any()
-                )
+                grows &= (leverage.max() < _DOMINANT and turn > 0) or stalls > 1
             is_stuck = self.count == self.most and turn > 3 and found.error > 0.8 * best.error
             if grows and is_stuck and not unresolved.any():
                 break
@@ -144,9 +136,6 @@ class _Rounds:
                 wanted = self.count * (4 if even > 0.05 and found.error > 1.6 * goal else 2)
                 self.count = power_of_two(min(wanted, left / self.cost), self.count, self.most)
             found, values = self._round(turn + 1)
-        is_led = self.tails and best.errors.leverage[:rows][unbounded].max(initial=0.0) > _DOMINANT
-        if is_led and best.errors.worst[rows:].max(initial=0.0) < budget.tolerance < best.error:
-            return self._without_variance(found)
         return best
 
     def _is_enough(self, found: Nodes) -> bool:
@@ -159,10 +148,12 @@ class _Rounds:
         is_dear = self.count * self.cost > _CHEAP_ROUND
         return is_near and is_dear and self.integrand.dimension > 1 and self.count < self.most
 
-    def _runs_away(self, found: Nodes) -> bool:
-        centre = self.fit.padded(self.integrand.dimension).core.means[0]
-        is_far = tails.runs_away(self.integrand, found, centre)
-        return is_far or tails.falls_as_the_cube(self.integrand, found)
+    def _finds_no_variance(self, found: Nodes) -> bool:
+        """Whether another result turns out to have none. No nodes then chase its tail."""
+        heavy = tails.without_variance(self.integrand, found)
+        if is_news := bool((heavy != self.integrand.heavy).any()):
+            self.integrand, self.tails = self.integrand._replace(heavy=heavy), {}
+        return is_news
 
     def _scouts_join(self, found: Nodes, means: Array, variances: Array) -> bool:
         """Whether the scouts know of something that these nodes have missed."""
@@ -184,15 +175,3 @@ class _Rounds:
                 self.tails[row] = tails.tail(
                     found, found.results[self.integrand.watched[row]], start
                 )
-
-    def _without_variance(self, found: Nodes) -> Nodes:
-        """Nodes for a result with no variance: enough for its quantiles, none chasing its tail."""
-        if self.tails:
-            self.tails = {}
-            found = self._round(0)[0]
-        while found.errors.quantiles.max(initial=0.0) > self.budget.tolerance / 2:
-            self.count *= 4
-            if self.count > self.most or self.count * self.cost > max(self.budget.left, 1e5):
-                break
-            found = self._round(0)[0]
-        return found._replace(heavy=True)

@@ -23,7 +23,8 @@ _FAR = np.array([-8.0, -4.0, 4.0, 8.0])
 """In standard deviations: where a mode's tails are looked at before it is interpolated."""
 _MANY_STARTS, _FAR_BELOW = 6, 50.0
 """If this many starts met at one mode, a mirror image that is lower by this much is not tried."""
-_APART = 50.0
+_RIDGE_LENGTH = 0.15
+_APART, _APART_ON_A_RIDGE = 8.0, 50.0
 """A mode this many standard deviations from all others is not found by their nodes."""
 _PROBES = (-2.5, 2.5)
 """The normal scores on each axis that are tried as starts."""
@@ -65,9 +66,9 @@ def found_modes(
     probes = np.hstack([np.zeros((dimension, 1)), *[np.eye(dimension) * end for end in _PROBES]])
     points = np.hstack([points, probes])
     heights = np.append(heights, density(probes) + log_prior(probes))
-    order = _starts(points, heights, 6 * count)
+    order = _starts(points, heights, 9 * count)
     first = list(islice(order, count))
-    found = climbed(points[:, first], heights[first])
+    found, is_open = climbed(points[:, first], heights[first]), False
     for turn in range(4 if each < 1e6 else 0):
         # A model that cannot tell labels or signs apart has a mode near the mirror image of each.
         starts = -found.points[:2].T if turn == 0 else np.zeros((dimension, 0))
@@ -78,15 +79,23 @@ def found_modes(
             levels[levels < found.heights[0] - _FAR_BELOW] = -np.inf
         if not (levels > -np.inf).any() or budget.spent > limit:
             break
-        known, before = len(found.points), found
-        found = climbed(starts[:, levels > -np.inf], levels[levels > -np.inf], found)
-        if len(found.points) == 1 or (turn and len(found.points) <= known):
+        before, found = found, climbed(starts[:, levels > -np.inf], levels[levels > -np.inf], found)
+        is_open = turn > 0 and _are_separate(found, before)
+        if len(found.points) == 1 or (
+            turn and len(found.points) <= len(before.points) and not is_open
+        ):
             break
-        if turn == 3:  # Modes along one ridge overlap, and the nodes find the rest of it.
-            gaps = (found.points[:, None] - before.points)[..., None]
-            nearest = np.linalg.norm(np.linalg.solve(before.roots, gaps), axis=(2, 3)).min(axis=1)
-            return found, bool(proposal.normalised(found.log_masses()) @ (nearest > _APART) < 0.05)
-    return found, True
+    return found, not is_open
+
+
+def _are_separate(found: Modes, before: Modes) -> bool:
+    """Whether the last search has found mass that the nodes of earlier modes would not reach.
+    Modes along one ridge are wide in its direction, and their nodes find the rest of it."""
+    gaps = (found.points[:, None] - before.points)[..., None]
+    nearest = np.linalg.norm(np.linalg.solve(before.roots, gaps), axis=(2, 3)).min(axis=1)
+    is_ridge = np.linalg.norm(found.roots, 2, axis=(1, 2)) > _RIDGE_LENGTH
+    is_new = nearest > np.where(is_ridge, _APART_ON_A_RIDGE, _APART)
+    return bool(proposal.normalised(found.log_masses()) @ is_new > 0.05)
 
 
 def laplace_fit(modes: Modes, proper: bool) -> Gaussians:

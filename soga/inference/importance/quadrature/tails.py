@@ -7,18 +7,22 @@ from collections.abc import Callable
 import numpy as np
 
 from soga.graph.forms import Array
+from soga.inference.audit import moments
 from soga.inference.budget import Budget
 from soga.inference.importance.quadrature import proposal
 from soga.inference.importance.quadrature.constraints import reached
-from soga.inference.importance.quadrature.fit import Fit
+from soga.inference.importance.quadrature.fit import Fit, log_prior
 from soga.inference.importance.quadrature.nodes import power_of_two
 from soga.inference.importance.quadrature.weighing import Integrand, Nodes, Values
 from soga.mixtures.clustering import Gaussians
 from soga.mixtures.part import pooled
 
+MAX_SEARCHED = 4
+"""In more dimensions, a search could find one way to a rare outcome, and miss the others."""
 _MAX_COMPONENTS = 6
-_RUNAWAY = 12.0
-"""A variance that comes from this many standard deviations out in the prior is infinite."""
+_FAR = 25.0
+"""In normal scores: no tail is followed further from the heaviest node."""
+_CHEAP = 2.0
 _RARE = 5e-3
 """An outcome that is less likely than this is searched for, and not left to chance."""
 
@@ -71,24 +75,20 @@ def tail(found: Nodes, row: Array, start: Gaussians) -> Gaussians:
     return proposal.fitted(found.points[:dimension], weights, start, 3)
 
 
-def falls_as_the_cube(integrand: Integrand, found: Nodes) -> bool:
-    """Whether each of four decades of a tail adds about as much variance. So will all the rest."""
-    rows = found.results[integrand.watched[~integrand.bounded[integrand.watched]]]
-    for row, mean, variance in zip(rows, *pooled(found.weights, rows), strict=True):
-        squares = (row - mean) ** 2 / variance
-        shares = np.histogram(squares, 10 * 100.0 ** np.arange(5), weights=found.weights * squares)[
-            0
-        ]
-        if shares.min() > max(0.4 * shares.max(), 1e-3):
-            return True
-    return False
+def without_variance(integrand: Integrand, found: Nodes) -> Array:
+    """For each row, whether it is known by now to have none."""
+    heavy, rows = integrand.heavy.copy(), integrand.wild[~integrand.heavy[integrand.wild]]
 
+    def evaluate(points: Array) -> tuple[Array, Array]:
+        logs, values = np.full(points.shape[1], -np.inf), np.zeros((len(rows), points.shape[1]))
+        if (is_near := (np.abs(points - centre) < _FAR).all(axis=0)).any():
+            own = integrand.function(near := points[:, is_near])
+            logs[is_near], values[:, is_near] = own.log_weights + log_prior(near), own.results[rows]
+        return logs, values
 
-def runs_away(integrand: Integrand, found: Nodes, centre: Array) -> bool:
-    """Whether much of a variance comes from so far out in the prior that it must be infinite."""
-    far = (np.abs(found.points - centre[:, None]) > _RUNAWAY).any(axis=0)
-    rows = found.results[integrand.watched[~integrand.bounded[integrand.watched]]]
-    if not far.any() or found.weights[far].sum() > 1e-12:
-        return False
-    means, variances = pooled(found.weights, rows)
-    return bool(((rows[:, far] - means[:, None]) ** 2 @ found.weights[far] > 0.2 * variances).any())
+    if len(rows) and integrand.dimension:
+        centre, is_cheap = found.points[:, [found.weights.argmax()]], integrand.cost < _CHEAP
+        heavy[rows] = moments.without_variance(
+            evaluate, found.points, found.weights, found.results[rows], is_cheap
+        )
+    return heavy

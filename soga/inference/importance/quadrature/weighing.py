@@ -37,8 +37,10 @@ class Integrand(NamedTuple):
     """The rows of the results whose error counts."""
     discrete: Array
     """For each row, whether it has only point masses."""
-    bounded: Array
-    """For each row, whether it has two bounds, and so a variance."""
+    wild: Array
+    """The rows that may have no variance."""
+    heavy: Array
+    """For each row, whether it is known to have none. Only its quantiles then count."""
     has_results: bool = True
     """Without any, only the integral itself matters."""
 
@@ -51,14 +53,11 @@ class Nodes(NamedTuple):
     errors: check.Errors
     """For the watched results, and then for the unknowns of the fit."""
     evidence_error: float
-    heavy: bool = False
-    """Whether a result seems to have no variance."""
+    heavy: Array
 
     @property
     def error(self) -> float:
-        return (
-            np.inf if self.heavy else float(self.errors.worst.max(initial=self.evidence_error / 2))
-        )
+        return float(self.errors.worst.max(initial=self.evidence_error / 2))
 
 
 def weighed(
@@ -101,6 +100,8 @@ def weighed(
     errors = check.errors(rows, weights, np.arange(len(integrand.watched)))
     # All nodes together are more even than their stretches: by this much, even across a step.
     errors.quantiles[:] *= REPLICATES ** (-0.5 / (integrand.dimension + 1))
+    for own in errors.moments, errors.leverage:
+        own[np.flatnonzero(integrand.heavy[integrand.watched])] = 0.0
     log_integral = float(log_weights.max() - np.log(weights.max() * count))
-    found = Nodes(points, weights, results, log_integral, errors, check.evidence_error(weights))
-    return found, values
+    doubt = max(check.evidence_error(weights), 1 / count)
+    return Nodes(points, weights, results, log_integral, errors, doubt, integrand.heavy), values
