@@ -31,6 +31,7 @@ test-deep: $(VENV)/with-dev
 
 accuracy: $(VENV)/with-testing
 	@$(ONE_THREAD) $(BIN)/python -m benchmarks.accuracy
+	@$(ONE_THREAD) $(BIN)/python -m benchmarks.studies
 
 bench: $(VENV)/with-bench
 	@$(ONE_THREAD) $(BIN)/python -m benchmarks

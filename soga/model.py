@@ -21,7 +21,6 @@ from soga.tracer.request import Request
 
 if TYPE_CHECKING:
     from soga.display.graph import ControlFlowGraph
-    from soga.graph.nodes import Graph
     from soga.inference.steps import Steps
     from soga.posterior.posterior import Posterior
 
@@ -51,13 +50,11 @@ class Model:
 
     def posterior(self, /, *args: Any, **kwargs: Any) -> Posterior:
         """The distribution of the results, given the observations. Arguments go to the function."""
-        posterior = _infer(self._request(args, kwargs))
-        posterior._call.keep(functools.partial(self._unrolled, args, kwargs))
-        return posterior
+        return _infer(self, args, kwargs, observes=True)
 
     def prior(self, /, *args: Any, **kwargs: Any) -> Posterior:
         """The distribution of the results, with every `observe` ignored."""
-        return _infer(self._request(args, kwargs)._replace(observes=False))
+        return _infer(self, args, kwargs, observes=False)
 
     def options(self, **options: Any) -> Model:
         """A new model with these options changed."""
@@ -98,16 +95,12 @@ class Model:
     def _request(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Request:
         return Request(self._function, self._text, (*self._bound, *args), kwargs, self._options)
 
-    def _unrolled(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Graph, int]:
-        """The graph of a call with a node for each observation, and the turns of its loops."""
-        from soga.inference import unrolling
-        from soga.inference.environment import roomy
-        from soga.inference.progress import unwatched
-        from soga.rewrites import pipeline
+    def _predicted(
+        self, posterior: Posterior, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Posterior:
+        from soga.inference.prediction import predicted
 
-        with roomy(self._options):
-            found = unrolling.unrolled(self._request(args, kwargs), pipeline.OPTIONAL, unwatched)
-        return found.trace.graph, found.turns
+        return predicted(posterior, posterior._call.call.request, self._request(args, kwargs))
 
     def _source(self) -> str | None:
         """The text of the function, or of all that `from_source` was given."""
@@ -177,10 +170,16 @@ def _blank() -> Model:
     return object.__new__(Model)
 
 
-def _infer(request: Request) -> Posterior:
+def _infer(
+    model: Model, args: tuple[Any, ...], kwargs: dict[str, Any], observes: bool
+) -> Posterior:
     from soga.inference.driver import infer  # Most of the package: `import soga` stays quick.
+    from soga.posterior.calls import Call, KeptCall
 
-    return infer(request)
+    call = Call(model, args, kwargs, observes)
+    posterior = infer(call.request)
+    posterior._call = KeptCall(call)
+    return posterior
 
 
 def _look_up(module: Any, name: str) -> Any:

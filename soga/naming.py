@@ -7,6 +7,8 @@ import dataclasses
 from functools import lru_cache
 from typing import Any
 
+from soga.errors import Site
+
 
 def named(value: Any, returns: list[list[str]]) -> dict[str, Any]:
     """The results in a returned value.
@@ -53,3 +55,33 @@ def _flattened(results: dict[str, Any]) -> dict[str, Any]:
         else:
             flat[name] = value
     return flat
+
+
+def data_name(site: Site) -> str:
+    """`y`, for a line that compares a draw with `y`, `y[i]`, `table.y` or `table["y"]`."""
+    try:
+        tree = ast.parse(site.source)
+    except SyntaxError:
+        return f"line_{site.line}"
+    for comparison in ast.walk(tree):
+        if isinstance(comparison, ast.Compare):
+            sides = comparison.comparators[0], comparison.left
+            for side in sorted(sides, key=lambda side: isinstance(side, ast.Name)):
+                if name := _column_name(side):
+                    return name
+    return f"line_{site.line}"
+
+
+def _column_name(node: ast.expr) -> str | None:
+    match node:
+        case ast.Attribute(value=inner, attr="values" | "iloc" | "loc" | "T"):
+            return _column_name(inner)
+        case ast.Call(ast.Attribute(value=inner, attr="to_numpy" | "reshape" | "ravel" | "astype")):
+            return _column_name(inner)
+        case ast.Name(name) | ast.Attribute(attr=name):
+            return name
+        case ast.Subscript(slice=ast.Constant(str(name))):
+            return name
+        case ast.Subscript(value=inner):
+            return _column_name(inner)
+    return None

@@ -28,6 +28,9 @@ class Handler:
     The tracer and the enumerating oracle are subclasses.
     """
 
+    places: Any = None
+    """What every public draw goes through, if a trace keeps its draws by place."""
+
     def parameter(self, name: str, value: Any, domain: Domain) -> Any:
         """A parameter that is ready for arithmetic, if it is valid."""
         return domain.checked(name, value)

@@ -121,9 +121,6 @@ def test_an_observed_draw_may_be_read_later():
         "observe(m > 0)",
         "factor(-m * m)",
         "observe(gauss(m, 1) == gauss(0, 1))",
-        "if bernoulli(0.5): observe(bernoulli(0.3) == 1)",
-        "observe(multinomial(5, [0.2, 0.3, 0.5]) == [1, 2, 2])",
-        "observe(multivariate_gauss([m, m], [[2, 1], [1, 2]]) == [1, 2])",
     ],
 )
 def test_another_kind_of_line_is_left_out_with_a_warning(line):
@@ -174,3 +171,80 @@ def test_categorical_draws_from_a_dirichlet_are_exported(repeats):
     )
     logs = np.log(found.posterior["p"].values[..., y])
     assert found.log_likelihood["y"].values == pytest.approx(logs)
+
+
+def test_a_vector_is_one_row():
+    y = np.array([[1.0, 2], [0, -1], [3, 1]])
+    body = "m = gauss(0, 1)\nfor v in y:\n  observe(multivariate_gauss([m, m], c) == v)\nreturn m"
+    found = exported(body, y=y, c=np.array([[2.0, 1], [1, 2]]))
+    centred = y - found.posterior["m"].values[..., None, None]
+    true = stats.multivariate_normal([0, 0], [[2, 1], [1, 2]]).logpdf(centred)
+    assert np.allclose(found.log_likelihood["v"], true)
+    assert found.posterior_predictive["v"].shape == (2, 500, 3, 2)
+
+
+def test_counts_of_several_kinds_are_one_row():
+    body = "p = dirichlet([1, 1, 1])\nobserve(multinomial(5, p) == y)\nreturn p"
+    found = exported(body, y=np.array([1, 2, 2]))
+    shares = found.posterior["p"].values
+    true = np.log(30 * shares[..., 0] * shares[..., 1] ** 2 * shares[..., 2] ** 2)
+    assert np.allclose(found.log_likelihood["y"].squeeze(), true)
+    assert (found.posterior_predictive["y"].sum("y_dim_0") == 5).all()
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "observe(bernoulli(p, size=40) * poisson(r, size=40) == y)",
+        "for v in y:\n  observe((poisson(r) if bernoulli(p) else 0) == v)",
+        "for v in y:\n if bernoulli(p):\n  observe(poisson(r) == v)\n else:\n  observe(v == 0)",
+        "factor(np.log(p * stats.poisson.pmf(y, r) + (1 - p) * (y == 0)))",
+    ],
+)
+def test_a_rows_own_class_is_summed_out(lines):
+    y = COUNTS * (np.arange(40) % 3 > 0)
+    found = exported(f"p, r = beta(2, 2), gamma(3, 1)\n{lines}\nreturn p, r", y=y)
+    p, r = (found.posterior[name].values[..., None] for name in "pr")
+    (logs,) = found.log_likelihood.data_vars.values()
+    assert np.allclose(logs, np.log(p * stats.poisson.pmf(y, r) + (1 - p) * (y == 0)))
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "for i in range(40):\n  z = gauss(m, 1)\n  observe(z == y[i] if y[i] < 1.5 else z > y[i])",
+        "observe(gauss(m, 1, size=n) == y[:n])\nobserve(gauss(m, 1, size=40 - n) > y[n:])",
+        "observe(np.minimum(gauss(m, 1, size=40), 1.5) == y)",
+    ],
+)
+def test_censored_rows_have_the_probability_of_their_tail(lines):
+    y = np.sort(np.minimum(Y, 1.5))
+    found = exported(f"m = gauss(0, 1)\n{lines}\nreturn m", y=y, n=int((y < 1.5).sum()))
+    law = stats.norm(found.posterior["m"].values[..., None], 1)
+    assert np.allclose(found.log_likelihood["y"], np.where(y < 1.5, law.logpdf(y), law.logsf(y)))
+
+
+def test_a_rows_own_effect_is_integrated_out_unless_it_is_returned():
+    body = "m = gauss(0, 1)\ne = gauss(0, 2, size=40)\nobserve(gauss(m + e, 0.5) == y)\nreturn m"
+    found = exported(body, y=Y)
+    true = stats.norm.logpdf(Y, found.posterior["m"].values[..., None], 4.25**0.5)
+    assert np.allclose(found.log_likelihood["y"], true, atol=0.02)
+    with pytest.warns(soga.SogaWarning, match="`loo` will rate this model too highly"):
+        exported(body + ", e", y=Y)
+
+
+def test_a_prior_exports_its_predictions():
+    model = program("m = gauss(-1, 12)\nobserve(gauss(m, 5, size=40) == y)\nreturn m", y=Y)
+    found = model.prior().to_arviz(observations=True)
+    drawn = found.prior_predictive["y"].values
+    assert (drawn.mean(), drawn.std()) == pytest.approx((-1, 13), abs=0.7)
+    assert np.corrcoef(drawn[..., 0].ravel(), found.prior["m"].values.ravel())[0, 1] > 0.9
+    assert np.array_equal(found.observed_data["y"], Y)
+
+
+def test_a_prior_says_that_it_drops_an_ordering():
+    body = (
+        "a, b = gauss(0, 1), gauss(0, 1)\nobserve(a < b)\nobserve(gauss(b - a, 1) == 2)\nreturn a"
+    )
+    with pytest.warns(soga.SogaWarning, match=r"line 3[\s\S]*np.sort"):
+        assert program(body).prior()["a"].mean() == 0

@@ -135,7 +135,7 @@ def caution(posterior: Posterior) -> str:
 
 
 def approximated_lines(posterior: Posterior) -> list[tuple[str, str, str]]:
-    """`(place, source, reasons)` for each line that approximated."""
+    """`(place, source, reasons)` for each line that approximated, and for each remark."""
     reasons: dict[tuple[str, int, str], list[str]] = {}
     for item in posterior.approximations:
         reasons.setdefault((item.file, item.line, item.source), []).append(item.reason)
@@ -145,7 +145,7 @@ def approximated_lines(posterior: Posterior) -> list[tuple[str, str, str]]:
     ]
     if len(lines) > _MAX_LINES:
         lines[_MAX_LINES:] = [(f"{len(lines) - _MAX_LINES} more", "", "see `.approximations`")]
-    return lines
+    return lines + [(f"line {site.line}", site.source, text) for site, text in posterior._remarks]
 
 
 def posterior_text(posterior: Posterior, confidence: float) -> str:

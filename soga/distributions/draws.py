@@ -1,7 +1,7 @@
 """The draws of numbers. Each checks its parameters and names a location, a scale and a family.
 
 Every parameter may be random or an array. `size` asks for an array of independent draws, `low` and
-`high` truncate a continuous one, and `components` fixes the size of the mixture that stands for a
+`high` truncate it, and `components` fixes the size of the mixture that stands for a
 non-Gaussian one.
 """
 
@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from soga.distributions import families, scipy_families, windows
+from soga.distributions import count_windows, families, scipy_families, windows
 from soga.distributions.labels import labelled
 from soga.distributions.parameters import (
     COUNT,
@@ -110,29 +110,31 @@ def randint(low: Any, high: Any, *, size: Size = None) -> Any:
 
 
 @labelled
-def binomial(n: Any, p: Any, *, size: Size = None) -> Any:
+def binomial(n: Any, p: Any, *, low: Any = -INF, high: Any = INF, size: Size = None) -> Any:
     """The number of successes in `n` trials."""
     run = handler.get()
     shapes = run.parameter("n", n, COUNT), run.parameter("p", p, PROBABILITY)
-    return run.draw(families.BINOMIAL, 0.0, 1.0, shapes, size)
+    return count_windows.draw(families.BINOMIAL, 0.0, shapes, low, high, size)
 
 
 @labelled
-def poisson(rate: Any, *, size: Size = None) -> Any:
+def poisson(rate: Any, *, low: Any = -INF, high: Any = INF, size: Size = None) -> Any:
     """A count with mean `rate`."""
-    run = handler.get()
-    return run.draw(families.POISSON, 0.0, 1.0, (run.parameter("rate", rate, NON_NEGATIVE),), size)
+    rate = handler.get().parameter("rate", rate, NON_NEGATIVE)
+    return count_windows.draw(families.POISSON, 0.0, (rate,), low, high, size)
 
 
 @labelled
-def geometric(p: Any, *, size: Size = None) -> Any:
+def geometric(p: Any, *, low: Any = -INF, high: Any = INF, size: Size = None) -> Any:
     """The number of trials up to and including the first success."""
-    run = handler.get()
-    return run.draw(families.GEOMETRIC, 0.0, 1.0, (run.parameter("p", p, _CHANCE),), size)
+    p = handler.get().parameter("p", p, _CHANCE)
+    return count_windows.draw(families.GEOMETRIC, 0.0, (p,), low, high, size)
 
 
 @labelled
-def negative_binomial(n: Any, p: Any = None, *, mean: Any = None, size: Size = None) -> Any:
+def negative_binomial(
+    n: Any, p: Any = None, *, mean: Any = None, low: Any = -INF, high: Any = INF, size: Size = None
+) -> Any:
     """The number of failures before success number `n`. Its variance is `mean + mean**2 / n`."""
     _check_one_of("Give the chance of success, or give the mean as `mean=`.", p=p, mean=mean)
     run = handler.get()
@@ -142,7 +144,7 @@ def negative_binomial(n: Any, p: Any = None, *, mean: Any = None, size: Size = N
     else:
         family = families.NEGATIVE_BINOMIAL_BY_MEAN
         second = run.parameter("mean", mean, NON_NEGATIVE)
-    return run.draw(family, 0.0, 1.0, (n, second), size)
+    return count_windows.draw(family, 0.0, (n, second), low, high, size)
 
 
 @labelled
@@ -355,10 +357,7 @@ def draw(
     if isinstance(family, families.Continuous):
         return windows.draw(family, location, scale, shapes, low, high, size, components)
     if not windows.is_whole(low, high):
-        raise ModelError(
-            f"`low` and `high` truncate continuous draws only, but {family.name} is discrete",
-            "Draw it whole, and `observe` that it lies in the range.",
-        )
+        return count_windows.draw(family, location, shapes, low, high, size)
     return run.draw(family, location, scale, shapes, size, components)
 
 

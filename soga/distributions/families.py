@@ -103,6 +103,11 @@ class Discrete(Family):
     sample: Function
     """`sample(generator, size, *shapes)`."""
     endless: bool = False
+    at_most: Function | None = None
+    above: Function | None = None
+    """The two tails at an outcome, for a family that can be truncated."""
+    whole: Discrete | None = None
+    """For a truncated family. Its last shapes are then `low`, and perhaps `high`."""
 
     def log_likelihood(self, value: Any, scale: Any, *shapes: Any) -> Any:
         log = self.log_density(value, *self.clipped(shapes))
@@ -323,6 +328,8 @@ BINOMIAL = Discrete(
     (_HALF_LINE, _UNIT),
     span=lambda depth, n, p: (0, n),
     sample=lambda generator, size, n, p: generator.binomial(np.asarray(n, int), p, size),
+    at_most=lambda k, n, p: np.where(k < n, special.betainc(np.maximum(n - k, 1), k + 1, 1 - p), 1),
+    above=lambda k, n, p: np.where(k < n, special.betainc(k + 1, np.maximum(n - k, 1), p), 0.0),
 )
 POISSON = Discrete(
     "poisson",
@@ -332,6 +339,8 @@ POISSON = Discrete(
     span=_poisson_span,
     sample=lambda generator, size, rate: generator.poisson(rate, size),
     endless=True,
+    at_most=lambda k, rate: special.gammaincc(k + 1, rate),
+    above=lambda k, rate: special.gammainc(k + 1, rate),
 )
 RANDINT = Discrete(
     "randint",
@@ -349,6 +358,8 @@ GEOMETRIC = Discrete(
     span=lambda depth, p: (1, 1 + np.ceil(depth / -np.log1p(-np.minimum(p, 1 - 1e-16)))),
     sample=lambda generator, size, p: generator.geometric(p, size),
     endless=True,
+    at_most=lambda k, p: -np.expm1(k * np.log1p(-p)),
+    above=lambda k, p: np.exp(k * np.log1p(-p)),
 )
 
 
@@ -369,9 +380,23 @@ def _negative_binomial(name: str, bounds: Bounds, odds_of: Function) -> Discrete
     def sample(generator: Any, size: Any, n: Any, second: Any) -> Any:
         return generator.poisson(generator.gamma(n, odds_of(n, second), size))
 
-    shapes = _POSITIVE, bounds
+    def at_most(k: Any, n: Any, second: Any) -> Any:
+        return special.betainc(n, k + 1, 1 / (1 + odds_of(n, second)))
+
+    def above(k: Any, n: Any, second: Any) -> Any:
+        odds = odds_of(n, second)
+        return special.betainc(k + 1, n, odds / (1 + odds))
+
     return Discrete(
-        name, _HALF_LINE, log_probability, shapes, span=span, sample=sample, endless=True
+        name,
+        _HALF_LINE,
+        log_probability,
+        (_POSITIVE, bounds),
+        span=span,
+        sample=sample,
+        endless=True,
+        at_most=at_most,
+        above=above,
     )
 
 

@@ -1,4 +1,4 @@
-"""Draws that take `labels=` in place of `size=`, and looking their items up by label."""
+"""Draws that take `labels=` for their first axis, and looking their items up by label."""
 
 from __future__ import annotations
 
@@ -328,6 +328,11 @@ def labelled(draw: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(draw)
     def public(*args: Any, labels: Any = None, **kwargs: Any) -> Any:
+        if (places := handler.get().places) is not None:
+            return places.drawn(lambda: anywhere(args, kwargs, labels))
+        return anywhere(args, kwargs, labels)
+
+    def anywhere(args: Any, kwargs: dict[str, Any], labels: Any) -> Any:
         values = (*args, *kwargs.values()) if kwargs else args
         has_labels = labels is not None
         for value in values:
@@ -357,9 +362,9 @@ def _draw_labelled(draw: Any, args: Any, kwargs: dict[str, Any], column: Any) ->
     options = dict(zip(kwargs, bare[len(args) :], strict=True))
     labels = None if column is None else Labels.of(column)
     if labels is not None:
-        if options.get("size") is not None:
-            raise ModelError("both labels and size were given", "`labels=` sets the size itself.")
-        options["size"] = len(labels.names)
+        rest = options.get("size")
+        rest = () if rest is None else rest if isinstance(rest, tuple | list) else (rest,)
+        options["size"] = (len(labels.names), *rest) if rest else len(labels.names)
     result = draw(*bare[: len(args)], **options)
     if not getattr(result, "shape", ()):
         return result

@@ -37,11 +37,21 @@ def finite(end: Any) -> Any:
     return np.clip(end, -HUGE, HUGE) if is_fixed(end) else end
 
 
-def checked(low: Any, high: Any) -> tuple[Any, Any]:
-    """The ends of a window as parameters, if `low < high`. `None` is no end."""
+def ends(low: Any, high: Any) -> tuple[Any, Any]:
+    """The ends of a window as parameters. `None` is no end."""
+    if is_whole(low, high):
+        return low, high
     run = handler.get()
-    low = run.parameter("low", -INF if low is None else low, _END)
-    high = run.parameter("high", INF if high is None else high, _END)
+    return (
+        run.parameter("low", -INF if low is None else low, _END),
+        run.parameter("high", INF if high is None else high, _END),
+    )
+
+
+def checked(low: Any, high: Any) -> tuple[Any, Any]:
+    """The ends of a continuous window, if `low < high`."""
+    run = handler.get()
+    low, high = ends(low, high)
     draw_shape(None, low, high)
     if is_fixed(low, high):
         lows, highs = np.broadcast_arrays(low, high)
@@ -94,8 +104,8 @@ def _compose(
     run: Handler, shape: tuple[int, ...], family: Continuous, components: Any, *parameters: Any
 ) -> Any:
     location, scale, low, high, *shapes = parameters
-    ends = (low - location) / scale, (high - location) / scale
-    return run.draw(truncated(family), location, scale, (*shapes, *ends), shape, components)
+    window = (low - location) / scale, (high - location) / scale
+    return run.draw(truncated(family), location, scale, (*shapes, *window), shape, components)
 
 
 TRUNCATED = Compound("truncated", _compose)

@@ -247,18 +247,6 @@ class Result(NamedTuple):
     """The names of the items along the first axis, for a draw that was given `labels=`."""
 
 
-class Reading(NamedTuple):
-    """What one observation compared a random value with. Inference has no use for it."""
-
-    site: Site
-    node: Node | None
-    data: Any
-    """A number or an array, with NaN where it is missing; `None` if it is not known."""
-    sign: float = 1.0
-    """-1 if the node's value falls as the observed draw rises; for a lone form, 1 if it is the
-    random side minus the data."""
-
-
 @dataclass
 class Graph:
     nodes: list[Node]
@@ -267,8 +255,6 @@ class Graph:
     results: dict[str, Result]
     site: Site
     """The model's definition."""
-    readings: list[Reading] = field(default_factory=list)
-    """Only in a graph as the tracer leaves it."""
 
     def variable(self, kind: Kind, bounds: Bounds = UNBOUNDED) -> int:
         """Number a new variable."""

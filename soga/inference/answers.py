@@ -34,8 +34,8 @@ def _at_order(graph: Graph, context: Context, rewrites: frozenset[str]) -> Answe
 def _by_default(
     graph: Graph, context: Context, rewrites: frozenset[str], checks: bool = True
 ) -> Answer:
-    simple = pipeline.simplified(priors.with_earlier_models(graph), rewrites)
-    solver = Solver(context, rewrites)
+    graph = priors.with_earlier_models(graph)
+    simple, solver = pipeline.simplified(graph, rewrites), Solver(context, rewrites)
 
     def check() -> None:
         if checks and solver.methods.has_integrated:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from itertools import compress
 
-from soga.errors import AccuracyWarning, warn
+from soga.errors import AccuracyWarning, Site, SogaError, warn
 from soga.graph.forms import variables_of
 from soga.inference import answers
 from soga.inference.budget import Advance
 from soga.inference.environment import roomy
+from soga.inference.memory import Memory
 from soga.inference.node_by_node import Context
 from soga.inference.progress import Progress, unwatched
 from soga.inference.solution import Answer, Trouble
@@ -24,6 +26,10 @@ from soga.tracer.request import Request
 
 _MAX_NAMED = 8
 _GOOD_EVIDENCE = 0.1
+_IGNORED = (
+    "`prior()` ignores every `observe`, and so also these, which only order or bound unknowns\n{}\n"
+    "To make that part of the prior, draw with `np.sort(...)`, or with `low=` and `high=`."
+)
 _ADVICE = {
     Trouble.WORK: "A lower `tolerance` allows more work. Rescaling or tighter priors may help too.",
     Trouble.NO_VARIANCE: "A result seems to have no variance. Its quantiles are still good: read "
@@ -54,7 +60,22 @@ def infer(request: Request, rewrites: frozenset[str] = pipeline.OPTIONAL) -> Pos
     with roomy(options), Progress(options.progress, request.function.__name__) as progress:
         keeps = options.order == "auto" and "loops" in rewrites
         found = unrolled(request, rewrites, progress.advance, partial(trace, keep_loops=keeps))
+        if found.trace.has_ignored_bounds and (sites := _ignored_constraints(request, found.turns)):
+            warn(_IGNORED.format("\n".join(map(str, sites))))
         return solved(found, options, rewrites, progress.advance)
+
+
+def _ignored_constraints(request: Request, turns: int) -> list[Site]:
+    """The lines of a prior that only order or bound the unknowns of other observations."""
+    from soga.posterior.pointwise import Rows
+
+    try:
+        whole = trace(request._replace(observes=True), turns, unwatched, rows=True)
+    except SogaError:
+        return []
+    rows = Rows(whole.graph, whole.observed)
+    sites = [line.site for line in whole.lines if not line.is_plain and rows.is_constraint(line)]
+    return sites if len(sites) < len(whole.lines) else []
 
 
 def traced(request: Request, turns: int = FIRST_UNROLL, **details: bool) -> Trace:
@@ -64,13 +85,17 @@ def traced(request: Request, turns: int = FIRST_UNROLL, **details: bool) -> Trac
 
 
 def solved(
-    found: Unrolled, options: Options, rewrites: frozenset[str], advance: Advance
+    found: Unrolled,
+    options: Options,
+    rewrites: frozenset[str],
+    advance: Advance,
+    memories: Sequence[Memory] = (),
 ) -> Posterior:
     """The posterior of an unrolled graph, with its warnings."""
     for message in found.trace.warnings:
         warn(message)
     answer = found.answer or answers.answer(
-        found.trace.graph, Context(options, found.turns, advance), rewrites
+        found.trace.graph, Context(options, found.turns, advance, memories), rewrites
     )
     solution = answer.solution
     if found.endless is not None:

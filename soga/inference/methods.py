@@ -47,6 +47,9 @@ class Methods:
     def carried_out(self, own: Plan, dense: Graph, exact: Solution | None) -> Solution | None:
         if own.method is Method.SAMPLING:
             return self.sampled(own)
+        if any(memory.is_sampled for memory in self.context.memories):
+            if (found := self.sampled(plan.sampling(dense, self.chosen), anew=False)) is not None:
+                return found
         first, failure = None, None
         try:
             first = self.integrated(own, exact)
@@ -75,7 +78,7 @@ class Methods:
         self.has_integrated = True
         with np.errstate(all="ignore"), suppress(NoDensity, NothingFound, OutOfWork):
             problem = importance.Problem(own.graph, own.roles, budget, self.suspects)
-            found = importance.solve(problem, exact)
+            found = importance.solve(problem, exact, self.context.memories)
             if problem.field is not None:
                 budget.limit = np.inf
                 generator = np.random.default_rng(self.context.options.seed)
@@ -85,7 +88,8 @@ class Methods:
             return found
         return None
 
-    def sampled(self, own: Plan) -> Solution | None:
+    def sampled(self, own: Plan, anew: bool = True) -> Solution | None:
+        """From the draws of an earlier fit if those will do, and else `anew`."""
         if not own.roles.outer:
             return None
         from soga.inference.hamiltonian import method  # Small models never pay for this import.
@@ -93,5 +97,6 @@ class Methods:
         budget, seed = self.budget(own.graph, _SAMPLING_WORK, 2), self.context.options.seed
         budget.reserve, self.has_integrated = budget.allowed, True
         with np.errstate(all="ignore"), suppress(NoDensity, NothingFound):
-            return method.solve(own.graph, own.roles, budget, self.suspects, seed)
+            sampling = method.Sampling(own.graph, own.roles, budget, self.suspects, seed)
+            return sampling.recalled(self.context.memories) or (sampling.solved() if anew else None)
         return None

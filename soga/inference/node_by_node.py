@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from soga.errors import LimitError
 from soga.graph.forms import Form
 from soga.graph.nodes import OBSERVATIONS, Assign, Graph, Linear, Node, Observe, Select
 from soga.inference.budget import Advance, Budget
+from soga.inference.memory import Memory
 from soga.inference.solution import Solution, Trouble, distance
 from soga.mixtures.dense import Dense
 from soga.options import Options
@@ -36,6 +38,7 @@ class Context(NamedTuple):
     options: Options
     turns: int
     advance: Advance
+    memories: Sequence[Memory] = ()
 
     def settings(self, size: int, **changes: float) -> Settings:
         size = self.options.max_components or size

@@ -13,6 +13,7 @@ import numpy as np
 from soga.errors import Site
 from soga.graph.forms import ROUNDING, Array, Form, variables_of
 from soga.graph.nodes import Result
+from soga.inference.memory import Memory
 from soga.mixtures.part import Part, combined
 from soga.reasons import Note
 
@@ -57,6 +58,7 @@ class Solution:
     """Whether the method itself has searched for rare outcomes."""
     repeats: float = 1.0
     """How many of its points are worth an independent one."""
+    memories: list[Memory] = field(default_factory=list)
 
     @property
     def mendable(self) -> float:
@@ -140,4 +142,5 @@ def together(solutions: list[Solution]) -> Solution:
         next((own.outweighed for own in solutions if own.outweighed), None),
         {variable: own.error_of(variable) for own in solutions for variable in own.parts},
         math.hypot(*[own.evidence_error for own in solutions]),
+        memories=[memory for own in solutions for memory in own.memories],
     )

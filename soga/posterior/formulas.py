@@ -15,6 +15,7 @@ from soga.graph.forms import UNBOUNDED, Array, Bounds, Form
 from soga.graph.nodes import Factor, Graph, Inferred, Prior, Result
 from soga.inference import answers
 from soga.inference.environment import roomy
+from soga.inference.memory import Memory
 from soga.inference.node_by_node import Context
 from soga.inference.progress import unwatched
 from soga.inference.solution import Answer, Trouble
@@ -142,10 +143,14 @@ def sampled(inferred: Inferred, terms: Sequence[Term], n: int, seed: Any, fold: 
     return np.array([value(term) for term in terms]).reshape(len(terms), columns.shape[1]).T
 
 
-def answered(graph: Graph, options: Options, turns: int) -> tuple[Answer, Inferred]:
+def answered(
+    graph: Graph, options: Options, turns: int, memories: Sequence[Memory] = ()
+) -> tuple[Answer, Inferred]:
     """Inference for a graph that a query has made."""
     with roomy(options):
-        answer = answers.answer(graph, Context(options, turns, unwatched), pipeline.OPTIONAL)
+        answer = answers.answer(
+            graph, Context(options, turns, unwatched, memories), pipeline.OPTIONAL
+        )
     found = answer.solution
     return answer, Inferred(found.parts, not found.notes, found.error)
 

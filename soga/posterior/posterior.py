@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
+from soga.errors import Site
 from soga.graph.forms import ROUNDING, Array, Form
 from soga.graph.nodes import Inferred
 from soga.inference.solution import Answer
@@ -46,6 +47,8 @@ class Posterior:
         errors = {variable: solution.error_of(variable) for variable in solution.errors}
         self._inferred = Inferred(solution.parts, not solution.notes, error, errors)
         self._answer, self._call = answer, KeptCall(None)
+        self._remarks: list[tuple[Site, str]] = []
+        """What the printed result says of some lines, beside how they approximated."""
         self._options, self._checked = options, solution.checked
         self._marginals = {
             name: Marginal(self._inferred, result, name, options)
@@ -150,6 +153,14 @@ class Posterior:
         return dict(
             zip(self.names, sample_together(marginals, n, seed) if marginals else [], strict=True)
         )
+
+    def predict(self, /, *args: Any, **kwargs: Any) -> Posterior:
+        """The fitted model, run on other arguments. It conditions on none of their data.
+
+        Its results are the model's own, and the replicated data of each observing line.
+        """
+        prediction: Posterior = self._call.call.model._predicted(self, args, kwargs)
+        return prediction
 
     def mixture(self) -> tuple[Array, Array, Array]:
         """`(weights, means, covariances)`, of shapes `(C,)`, `(C, n)` and `(C, n, n)`.

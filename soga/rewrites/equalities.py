@@ -91,7 +91,7 @@ def hoisted(graph: Graph) -> Graph:
         if isinstance(node, Observe) and node.guard is None and node.region.is_point:
             (form, _) = node.forms
             if is_bare(node) and len(form.terms) > 1 and graph.is_discrete(form):
-                return max([places[v] for v in form.terms]) + 0.5
+                return max([places.get(v, -1) for v in form.terms]) + 0.5
         return place
 
     return graph.with_nodes([graph.nodes[i] for i in sorted(range(len(graph.nodes)), key=rank)])

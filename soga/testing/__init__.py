@@ -7,11 +7,18 @@ import importlib
 from typing import Any
 
 from soga.testing.agreement import assert_agrees
+from soga.testing.calibration import assert_calibrated
 from soga.testing.enumeration import enumerate_exact
 from soga.testing.sampler import monte_carlo
 from soga.testing.weighted import CannotJudgeError
 
-__all__ = ["CannotJudgeError", "assert_agrees", "enumerate_exact", "monte_carlo"]
+__all__ = [
+    "CannotJudgeError",
+    "assert_agrees",
+    "assert_calibrated",
+    "enumerate_exact",
+    "monte_carlo",
+]
 
 
 def __getattr__(name: str) -> Any:

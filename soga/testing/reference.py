@@ -65,6 +65,8 @@ def reference(family: Family) -> Reference:
     base, source = getattr(family, "base", None), getattr(family, "scipy", None)
     if base is not None:
         return _truncated(reference(base))
+    if isinstance(family, Discrete) and family.whole is not None:
+        return _truncated_count(reference(family.whole), len(family.whole.shapes))
     source = source or getattr(family.log_density, "__self__", None)
     if hasattr(source, "isf"):
         return _from_scipy(source, None)
@@ -132,6 +134,17 @@ def _truncated(whole: Reference) -> Reference:
         ppf=lambda q, *parameters: quantile(q, 1 - q, *parameters),
         isf=lambda q, *parameters: quantile(1 - q, q, *parameters),
     )
+
+
+def _truncated_count(whole: Reference, own: int) -> Reference:
+    """After its `own` shapes come the first outcome, and perhaps the last."""
+    between = _truncated(whole)
+
+    def log_probability(k: Any, *parameters: Any) -> Any:
+        low, high = (*parameters[own:], np.inf)[:2]
+        return between.log_density(k, *parameters[:own], low - 0.5, high)
+
+    return Reference(log_probability)
 
 
 def log_likelihood(family: Family, value: Any, scale: Any, *shapes: Any) -> Any:

@@ -13,12 +13,13 @@ from soga.testing.grid import on_grid
 from soga.testing.hard_grammars import LargeWriter, SmallWriter
 from soga.testing.programs import Writer
 from soga.testing.sampler import monte_carlo
+from soga.testing.studies import Study, study
 from soga.testing.weighted import CannotJudgeError
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
 
-__all__ = ["discrete_programs", "linear_gaussian_programs", "mixed_programs"]
+__all__ = ["discrete_programs", "linear_gaussian_programs", "mixed_programs", "statistical_studies"]
 
 _strategies = optional(
     "hypothesis.strategies", "soga.testing.strategies", "hypothesis astunparse", "testing"
@@ -60,3 +61,9 @@ def mixed_programs(paper_only: bool = False, *, hard: bool = False) -> SearchStr
     if paper_only or not hard:
         return _programs(PaperWriter if paper_only else MixedWriter, sampled)
     return _programs(SmallWriter, partial(on_grid, points=12_000)) | _programs(LargeWriter, sampled)
+
+
+def statistical_studies() -> SearchStrategy[Study]:
+    """Models of 5 to 500 unknowns, each with its `model`, the `rows` that were drawn from it, and
+    the `truth` behind those: groups, mixtures, switches, series, heavy tails and signs."""
+    return _strategies.integers(0, 2**32).map(study)  # type: ignore[no-any-return]

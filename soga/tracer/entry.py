@@ -6,17 +6,19 @@ import copy
 import inspect
 import linecache
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
 from functools import lru_cache, partial
-from itertools import chain
-from types import CodeType
+from itertools import chain, count
+from types import CodeType, MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from soga import naming
 from soga.errors import ModelError, Site, SogaError, over_limit
-from soga.graph.nodes import Graph, Prior, Result
+from soga.graph.dataflow import ancestors
+from soga.graph.forms import Array, variables_of
+from soga.graph.nodes import Draw, Graph, Kind, Node, Prior, Result
 from soga.runtime import handler, handling
 from soga.tracer.flow import Flow
 from soga.tracer.interpreter import Interpreter
@@ -27,6 +29,8 @@ from soga.tracer.python.control import PathEnded
 from soga.tracer.python.frames import Closure, Compiled, UnsupportedError
 from soga.tracer.python.heap import attributes, is_record, write
 from soga.tracer.python.reach import reaches
+from soga.tracer.records.places import Places
+from soga.tracer.records.rows import Line, ObservedRows
 from soga.tracer.replay.sourceless import run_without_source
 from soga.tracer.request import Request
 from soga.tracer.stack import with_deep_stack
@@ -43,6 +47,12 @@ class Trace(NamedTuple):
     warnings: list[str]
     moments: list[Moment]
     flow: Flow | None
+    lines: Sequence[Line] = ()
+    observed: Mapping[Node, Array] = MappingProxyType({})
+    """The rows of each node that observes."""
+    uses: Mapping[Site, set[str]] = MappingProxyType({})
+    """For each line of a second run, whether its draws were "kept" or "fresh"."""
+    has_ignored_bounds: bool = False
 
 
 @lru_cache(maxsize=128)
@@ -54,7 +64,7 @@ def _definition_site(code: CodeType, filename: str) -> Site:
 
 
 def trace(
-    request: Request, unroll: int, advance: Callable[[int, int], None], **details: bool
+    request: Request, unroll: int, advance: Callable[[int, int], None], **details: Any
 ) -> Trace:
     """The graph of a call, with random loops unrolled `unroll` times."""
     if isinstance(outer := handler.get(), Tracer):
@@ -78,7 +88,7 @@ def _refuse_random_inputs(outer: Tracer, request: Request) -> None:
 
 
 def _joined_or_replayed(
-    request: Request, unroll: int, advance: Callable[[int, int], None], **details: bool
+    request: Request, unroll: int, advance: Callable[[int, int], None], **details: Any
 ) -> Trace:
     try:
         return _trace(request, unroll, advance, **details)
@@ -103,7 +113,10 @@ def _trace(
     flow: bool = False,
     vectorise: bool = True,
     keep_loops: bool = False,
+    rows: bool = False,
+    again: Request | None = None,
 ) -> Trace:
+    """With `again`, the model runs once more on those arguments, with the first run's draws."""
     function, options = request.function, request.options
     package = str(function.__module__).partition(".")[0]
     code = inspect.unwrap(function).__code__
@@ -112,9 +125,16 @@ def _trace(
     tracer.keeps_loops = keep_loops
     graph, tracer.advance, tracer.records = tracer.builder.graph, advance, moments or flow
     tracer.moments, tracer.flow = [] if moments else None, Flow(graph.site) if flow else None
+    lines: list[Line] = []
+    if rows or again:
+        tracer.rows, tracer.places = ObservedRows(tracer), again and Places(tracer)
     try:
         with handling(tracer):
             graph.results = _run(tracer, request, replayed)
+            if again:
+                graph.results = _run_again(tracer, again, replayed)
+            elif rows:
+                lines = tracer.rows.lines(present_only=True)
         if tracer.lost is not None:
             raise tracer.lost
     except PathEnded:
@@ -126,18 +146,53 @@ def _trace(
         ours = as_model_error(error).at(tracer.builder.site)
         raise ours.with_traceback(None) from ours.__cause__
     finally:
-        for target, contents in tracer.heap.snapshots[0].saved.values():
-            write(target, contents)
+        _undo_changes(tracer)
     warnings = list(tracer.warnings.values())
     if tracer.missing:
-        count, site = sum(count for _, count in tracer.missing), tracer.missing[0][0]
-        entries = "entry is missing and was" if count == 1 else "entries are missing and were"
-        warnings.append(f"{count} observed {entries} skipped\n{site}")
+        total, site = sum(own for _, own in tracer.missing), tracer.missing[0][0]
+        entries = "entry is missing and was" if total == 1 else "entries are missing and were"
+        warnings.append(f"{total} observed {entries} skipped\n{site}")
     if tracer.flow is not None:
         tracer.flow.finish(tracer.builder.site)
-    found = Trace(graph, warnings, tracer.moments or [], tracer.flow)
+    found = Trace(graph, warnings, tracer.moments or [], tracer.flow, lines)._replace(
+        observed=tracer.rows.nodes if rows else {},
+        uses=tracer.places.uses if again else {},
+        has_ignored_bounds=tracer.has_ignored_bounds,
+    )
     vars(tracer).clear()  # It is part of cycles, which would keep the graph for the collector.
     return found
+
+
+def _undo_changes(tracer: Tracer) -> None:
+    for target, contents in tracer.heap.snapshots[0].saved.values():
+        write(target, contents)
+
+
+def _run_again(tracer: Tracer, request: Request, replayed: bool) -> dict[str, Result]:
+    """The model's own results, and the replicas of each line that compares new draws with data."""
+    _undo_changes(tracer)
+    tracer.places.start_again(tracer.rows.nodes)
+    tracer.rows, tracer.ignores_observations = ObservedRows(tracer), True
+    tracer.warnings, tracer.missing, graph = {}, [], tracer.builder.graph
+    known, found = len(graph.kinds), _run(tracer, request, replayed)
+    for line in tracer.rows.lines(present_only=False):
+        if line.replicas is not None and _draws_anew(graph, line.replicas, known):
+            name = naming.data_name(line.site)
+            names = chain(
+                [name, f"{name}_predicted"][: 1 + (name in graph.results)],
+                (f"{name}_{i}" for i in count(1)),
+            )
+            found[next(own for own in names if own not in found)] = line.replicas
+    return found
+
+
+def _draws_anew(graph: Graph, result: Result, known: int) -> bool:
+    variables = variables_of(result.forms)
+    nodes = ancestors(graph.nodes, variables, ())
+    noises = [
+        v for v in chain(variables, *[n.inputs() for n in nodes]) if graph.kinds[v] is Kind.NOISE
+    ]
+    return any(v >= known for v in chain(noises, [n.out for n in nodes if type(n) is Draw]))
 
 
 def _run(tracer: Tracer, request: Request, replayed: bool) -> dict[str, Result]:

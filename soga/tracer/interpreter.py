@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from threading import get_ident
 from typing import Any
 
@@ -69,7 +70,7 @@ class Interpreter(Tracer):
         return draws.draw(self, family, (location, scale, *shapes), size, components)
 
     def plain_gauss(self, mu: Any, sigma: Any) -> Scalar | None:
-        if type(sigma) not in _FLOATS or not 1 / MAX_SPREAD < sigma < MAX_SPREAD:
+        if self.places or type(sigma) not in _FLOATS or not 1 / MAX_SPREAD < sigma < MAX_SPREAD:
             return None
         if type(mu) is Scalar and math.isfinite(mu.const):
             return Scalar({**mu.terms, self.builder.variable(_NOISE): float(sigma)}, mu.const)
@@ -84,16 +85,21 @@ class Interpreter(Tracer):
         return self.item(values, index)
 
     def observe(self, condition: Any) -> None:
-        if self.flow is not None:
-            self.flow.pending = "observe"
-        if not self.ignores_observations:
-            observations.observe(self, condition)
+        if self.ignores_observations:
+            self.has_ignored_bounds |= observations.may_be_inequality(condition)
+        self._weigh(observations.observe, condition)
 
     def factor(self, log_weight: Any) -> None:
+        self._weigh(draws.factor, log_weight)
+
+    def _weigh(self, weigh: Callable[[Tracer, Any], None], value: Any) -> None:
         if self.flow is not None:
             self.flow.pending = "observe"
-        if not self.ignores_observations:
-            draws.factor(self, log_weight)
+        if self.rows is not None:
+            run = (lambda: None) if self.ignores_observations else partial(weigh, self, value)
+            self.rows.record(value, run, weigh is draws.factor)
+        elif not self.ignores_observations:
+            weigh(self, value)
 
     def run_model(self, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         return calls.call_users(self, function, args, kwargs)

@@ -109,13 +109,17 @@ class Tracer(Handler, ABC):
         """The answers for the native code that is being replayed, or `None`."""
         self.observing = False
         self.ignores_observations = False
+        self.has_ignored_bounds = False
+        """Whether an observation that was ignored may be an inequality."""
         self.vectorise = True
         self.keeps_loops = False
         """Whether a long loop over data may stay one node."""
         self.moments: list[Moment] | None = None
         self.flow: Flow | None = None
+        self.rows: Any = None
+        """An `ObservedRows`, if those are wanted."""
         self.records = False
-        """Whether either of those is wanted."""
+        """Whether moments or the flow are wanted."""
         self.arguments: Iterable[str] = ()
         self.advance: Callable[[int, int], None] = lambda done, total: None
         self.turns = 0
@@ -171,6 +175,10 @@ class Tracer(Handler, ABC):
             self.options.max_turns,
             "Check that this loop ends, or work on whole arrays.",
         )
+
+    def next_row(self) -> None:
+        if self.rows is not None:
+            self.rows.next_row()
 
     def skipped(self, count: int) -> None:
         journal = self.builder.path.journal

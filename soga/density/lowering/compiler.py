@@ -89,6 +89,8 @@ class Compiler:
         """The axes that are not summed out."""
         self._whole: set[int] = set()
         """Those of them that run over rows or turns, and never give way to a shorter one."""
+        self.keeps_rows = False
+        """Whether the rows of an array-valued observation are left apart."""
         self._is_nested = builder is not None
 
     def input(self, variable: int, rows: int | None = None) -> None:
@@ -339,6 +341,10 @@ class Compiler:
         given = [self._row_axes[v] for v in self._row_axes.keys() & node.inputs()]
         if given or size > 1 or any(form.is_array for form in node.forms):
             axis = given[0] if given else self.builder.axis(size)
+        if self.keeps_rows and axis >= 0:
+            given = [axis]
+            self.spared.add(axis)
+            self._whole.add(axis)
         values = [self._rows(form, axis) for form in node.forms]
         densities = 0.0
         if is_weigh:
@@ -363,7 +369,7 @@ class Compiler:
                 node, self._rounding.distance(node.forms[0], values[0], node.region)
             )
             if axis >= 0 and not given:
-                distance = self._summed(distance, axis)
+                distance = self.summed(distance, axis)
             return self._constrain(distance)
         if node.guard is not None or len(log.axes) > (axis in log.axes) or not log.terms:
             log = call(kernels.possible, log)
@@ -372,10 +378,10 @@ class Compiler:
         if is_weigh and (axis >= 0 or node.counts[0] != 1) and (node.counts != 1).any():
             log = log.times(Cells(node.counts, (axis,)) if axis >= 0 else Cells(node.counts[0]))
         if axis >= 0 and not given:
-            log = self._summed(log, axis)
+            log = self.summed(log, axis)
         return self.weigh(self._guarded(node, log))
 
-    def _summed(self, cells: Cells, axis: int) -> Cells:
+    def summed(self, cells: Cells, axis: int) -> Cells:
         if axis not in cells.axes:
             return cells.scaled(self.builder.sizes[axis])
         return self.builder.reduce(Reduction.SUM, cells, axis)

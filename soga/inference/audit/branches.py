@@ -131,6 +131,7 @@ def solved(graph: Graph, variable: int, solve: Callable[[Graph], Answer]) -> Sol
         all(own.checked for own in counted),
         worst.trouble,
         errors=errors,
+        memories=[memory for own in solutions for memory in own.memories],
         evidence_error=float(shares @ np.where(shares > 0, doubts, 0.0)),
     )
 

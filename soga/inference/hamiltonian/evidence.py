@@ -26,8 +26,8 @@ def _bridged(forward: Array, backward: Array) -> tuple[float, float]:
     def balance(log: float) -> float:
         return float(np.subtract(*map(special.logsumexp, shares(log))))
 
-    if not np.isfinite(forward).any():
-        return float(np.median(backward)), math.inf
+    if not np.isfinite(forward).any() or not np.isfinite(backward).all():
+        return float(np.nan_to_num(np.median(backward))), math.inf
     ends = forward.max(), backward.min(), backward.max()
     log = optimize.brentq(balance, min(ends) - 50, max(ends) + 50)
     overlap = sum([np.exp(own).sum() for own in shares(log)]) / 2

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +12,13 @@ from soga.graph.forms import Array
 from soga.inference.budget import Budget
 from soga.inference.hamiltonian import diagnostics
 from soga.inference.hamiltonian.mirrors import Mirrors
+from soga.inference.hamiltonian.results import Results
 from soga.inference.hamiltonian.sampler import Round, Sampler
 from soga.inference.solution import Trouble
 
 _FIRST_MOVES = 24
 _LEAST_DRAWS = 1024
-_MAX_CELLS, _LEAST_KEPT = 2**25, 8192
-"""Past so many numbers, and so many draws, every other move is dropped."""
+_MAX_CELLS, _MAX_POINT_CELLS, _LEAST_KEPT = 2**25, 2**20, 8192
 _ROUND_CELLS = 2**22
 _PATIENCE, _HOPELESS = 0.04, 4.0
 """After this share of the work, or thrice it in a young run, a run stops if it would need this
@@ -31,17 +32,6 @@ _NO_VARIANCE, _LONG_TAIL = 1.5, 4.0
 twice the tolerance."""
 _TAIL_DRAWS, _TAIL_WORK = 8192, 2e6
 """A tail is judged from so many draws. A long one may double the work, or add so much."""
-
-
-class Results(Protocol):
-    is_wild: Array
-    """For each result, whether it could lack a variance."""
-
-    def __call__(self, points: Array) -> Array:
-        """From points `(D, N)` to values `(results, N)`."""
-
-    def without_variance(self, points: Array) -> Array:
-        """For each result, given draws of the posterior."""
 
 
 class Draws(NamedTuple):
@@ -58,9 +48,10 @@ class Draws(NamedTuple):
 
 
 class _Record:
-    """The results so far."""
+    """Values `(rows, moves, chains)`. Past so many cells and draws, every other move is dropped."""
 
-    def __init__(self) -> None:
+    def __init__(self, cells: int, draws: int) -> None:
+        self._most = cells, 2 * draws
         self.parts: list[Array] = []
         self.stride, self.moves = 1, 0
 
@@ -70,7 +61,7 @@ class _Record:
         cells, draws = (
             sum([own[row].size for own in self.parts]) for row in (slice(None), slice(1))
         )
-        if cells > _MAX_CELLS and draws > 2 * _LEAST_KEPT:
+        if cells > self._most[0] and draws > self._most[1]:
             self.parts, self.stride = [own[:, ::2].copy() for own in self.parts], 2 * self.stride
 
     def whole(self) -> Array:
@@ -83,11 +74,18 @@ class _Record:
 
 class Run:
     def __init__(
-        self, sampler: Sampler, mirrors: Mirrors, results: Results, budget: Budget
+        self,
+        sampler: Sampler,
+        mirrors: Mirrors,
+        results: Results,
+        plain: Callable[[Array], Array],
+        budget: Budget,
     ) -> None:
         self.sampler, self.mirrors, self.results, self.budget = sampler, mirrors, results, budget
-        self._record, self._age = _Record(), 0
-        self._is_heavy: Array | None = None
+        self._record, self._age, self._plain = _Record(_MAX_CELLS, _LEAST_KEPT), 0, plain
+        self.points = _Record(_MAX_POINT_CELLS, _LEAST_KEPT // 2)
+        """The draws themselves, in coordinates that do not change with the centring."""
+        self._is_heavy, self._has_sought_tails = np.zeros(len(results.is_wild), bool), False
         self.last: Round
         self._each: float
         """The work of one move."""
@@ -96,7 +94,13 @@ class Run:
         moves = _FIRST_MOVES
         while True:
             values = self._advanced(moves)
-            draws = self._judged(self._record.whole())
+            draws = judged(
+                self._record.whole(),
+                self.results.is_wild,
+                self._is_heavy,
+                self.last.diverged,
+                self.budget,
+            )
             if self._folds(draws):
                 continue
             if not (more := self._more(draws)):
@@ -107,7 +111,7 @@ class Run:
                 self.sampler.tune(self.last, diagnostics.slowest_jump(values))
                 self.sampler.learn(self.last)
                 if more > 6 * done or (is_faulty and more >= done):
-                    self._record.forget()
+                    self._forget()
             moves = int(
                 np.clip(1.1 * more, self._record.moves / 6, age if more > 2 * age else 2 * age)
             )
@@ -121,14 +125,19 @@ class Run:
         for _ in range(pieces):
             last = sampler.run(moves // pieces)
             points = last.points.reshape(len(last.points), -1)
-            values = self.results(self.mirrors.spread(points, sampler.generator))
-            self._record.add(values := values.reshape(-1, *last.logs.shape))
+            mirrored = self.mirrors.spread(points, sampler.generator)
+            self._record.add(values := self.results(mirrored).reshape(-1, *last.logs.shape))
+            self.points.add(self._plain(mirrored).reshape(last.points.shape))
             diverged += last.diverged / pieces
         self.last, self._age = last._replace(diverged=diverged), self._age + moves
         self._each = (self.budget.spent - before) / moves
-        if self._is_heavy is None and self._age * sampler.count >= _LEAST_DRAWS:
-            self._is_heavy = self.results.without_variance(points)
+        if not self._has_sought_tails and self._age * sampler.count >= _LEAST_DRAWS:
+            self._is_heavy, self._has_sought_tails = self.results.without_variance(points), True
         return values
+
+    def _forget(self) -> None:
+        self._record.forget()
+        self.points.forget()
 
     def _folds(self, draws: Draws) -> bool:
         """If chains turn out to be in mirror images of one mode, all are moved to that mode."""
@@ -136,7 +145,7 @@ class Run:
         if not is_due or not self.mirrors.extend(self.last.points):
             return False
         self.sampler.learn(self.last._replace(points=self.mirrors.folded(self.last.points)))
-        self._record.forget()
+        self._forget()
         return True
 
     def _more(self, draws: Draws) -> float:
@@ -159,34 +168,37 @@ class Run:
         left = budget.left + budget.reserve * (more * each < budget.left + budget.reserve)
         return min(more, left / each) if left >= 8 * each else 0
 
-    def _judged(self, values: Array) -> Draws:
-        tolerance, diverged = self.budget.tolerance, _DIVERGENCE * self.last.diverged
-        self.budget.spend(500 + 0.02 * values.size)
-        found = diagnostics.errors(values)
-        moments, quantiles = np.maximum(found.means, found.deviations), found.quantiles
-        indices, is_rare = np.full(len(values), np.inf), np.zeros(len(values), bool)
-        if values[:1].size >= _TAIL_DRAWS:
-            for row in np.flatnonzero(moments > np.maximum(quantiles, tolerance)):
-                is_rare[row] = diagnostics.is_rare(values[row])
-                indices[row] = np.inf if is_rare[row] else diagnostics.tail_index(values[row])
-        is_heavy = (indices < _NO_VARIANCE) & self.results.is_wild
-        is_heavy |= False if self._is_heavy is None else self._is_heavy
-        is_slow = is_rare | (indices < _LONG_TAIL)
-        slowly = np.maximum(found.means, np.where(is_rare, 0.0, found.deviations / 2))
-        noise = np.maximum(np.select([is_heavy, is_slow], [0.0, slowly], moments), quantiles)
-        trouble = Trouble.NO_VARIANCE if is_heavy.any() else Trouble.WORK
-        if found.apart.max(initial=0.0) > tolerance:
-            trouble = Trouble.MODES
-        elif diverged > tolerance:
-            trouble = Trouble.DIVERGENCE
-        return Draws(
-            values,
-            np.where(is_heavy, np.inf, np.maximum(np.maximum(noise, found.apart), diverged)),
-            np.where(is_slow & ~is_heavy, moments, 0.0),
-            trouble,
-            float(noise.max(initial=0.0) / tolerance) ** 2,
-            max(values[:1].size * float(found.means.max(initial=0.0) / 2) ** 2, 1.0),
-        )
+
+def judged(
+    values: Array, is_wild: Array, is_heavy: Array, diverged: float, budget: Budget
+) -> Draws:
+    """The errors of draws, of which some results are known to have no variance."""
+    tolerance, diverged = budget.tolerance, _DIVERGENCE * diverged
+    budget.spend(500 + 0.02 * values.size)
+    found = diagnostics.errors(values)
+    moments, quantiles = np.maximum(found.means, found.deviations), found.quantiles
+    indices, is_rare = np.full(len(values), np.inf), np.zeros(len(values), bool)
+    if values[:1].size >= _TAIL_DRAWS:
+        for row in np.flatnonzero(moments > np.maximum(quantiles, tolerance)):
+            is_rare[row] = diagnostics.is_rare(values[row])
+            indices[row] = np.inf if is_rare[row] else diagnostics.tail_index(values[row])
+    is_heavy = is_heavy | ((indices < _NO_VARIANCE) & is_wild)
+    is_slow = is_rare | (indices < _LONG_TAIL)
+    slowly = np.maximum(found.means, np.where(is_rare, 0.0, found.deviations / 2))
+    noise = np.maximum(np.select([is_heavy, is_slow], [0.0, slowly], moments), quantiles)
+    trouble = Trouble.NO_VARIANCE if is_heavy.any() else Trouble.WORK
+    if found.apart.max(initial=0.0) > tolerance:
+        trouble = Trouble.MODES
+    elif diverged > tolerance:
+        trouble = Trouble.DIVERGENCE
+    return Draws(
+        values,
+        np.where(is_heavy, np.inf, np.maximum(np.maximum(noise, found.apart), diverged)),
+        np.where(is_slow & ~is_heavy, moments, 0.0),
+        trouble,
+        float(noise.max(initial=0.0) / tolerance) ** 2,
+        max(values[:1].size * float(found.means.max(initial=0.0) / 2) ** 2, 1.0),
+    )
 
 
 def _is_faulty(draws: Draws) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from soga.decompositions import principal_axes
@@ -11,7 +13,8 @@ from soga.inference.audit import degeneracy
 from soga.inference.density import Density, Extras
 from soga.inference.importance.problem import Problem, undetermined
 from soga.inference.importance.quadrature import nodes, proposal, scouts, search
-from soga.inference.importance.quadrature.fit import Fit, NothingFound
+from soga.inference.importance.quadrature.fit import Fit, NothingFound, true_density
+from soga.inference.memory import PROBES, Memory
 from soga.mixtures.clustering import Gaussians
 
 _MUCH_WORK = 5000
@@ -53,6 +56,31 @@ def fitted(problem: Problem) -> Fit:
         if not problem.lean.cuts or _resolves(problem, points):
             return fit
         problem.compile()
+
+
+def remembered(problem: Problem) -> list[Memory]:
+    """The fit, if it was dear. Of its densities, only a surrogate holds no compiled code."""
+    fit = problem.fit
+    if not problem.dimension or problem.lean.cuts or problem.lean.cost < search.COSTLY:
+        return []
+    problem.budget.limit = np.inf
+    probes = proposal.mapped(fit.core, nodes.normals(problem.dimension + 1, PROBES))[0]
+    own = fit if fit.interpolated else fit._replace(log_density=np.sum, cost=0.0)
+    return [Memory(probes, problem.lean(probes)[0], own, False)]
+
+
+def recalled(problem: Problem, memories: Sequence[Memory]) -> Fit | None:
+    lean = problem.lean
+    for memory in memories:
+        if not memory.is_sampled and len(memory.probes) == problem.dimension:
+            if memory.matches(lean(memory.probes)[0], 0.1 if lean.noisy else 1e-5):
+                fit: Fit = memory.content
+                return (
+                    fit
+                    if fit.interpolated
+                    else fit._replace(log_density=true_density(lean), cost=lean.cost)
+                )
+    return None
 
 
 def scouts_of(problem: Problem) -> Gaussians | None:

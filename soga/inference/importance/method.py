@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,25 @@ from soga.density.builder import TooDenseError
 from soga.graph.nodes import Kind, Node, Observe, Weigh
 from soga.inference import results
 from soga.inference.density import without_penalties
-from soga.inference.importance.fitting import fitted, has_collapsed, runs_away, scouts_of
+from soga.inference.importance.fitting import (
+    fitted,
+    has_collapsed,
+    recalled,
+    remembered,
+    runs_away,
+    scouts_of,
+)
 from soga.inference.importance.problem import Problem, undetermined
 from soga.inference.importance.quadrature.tails import MAX_SEARCHED
 from soga.inference.importance.storing import should_weigh, stored, weighed
+from soga.inference.memory import Memory
 from soga.inference.plan import FEW_UNKNOWNS
 from soga.inference.results import Sort
 from soga.inference.solution import Solution, Trouble
 from soga.reasons import Note, Reason
 
 
-def solve(problem: Problem, exact: Solution | None) -> Solution:
+def solve(problem: Problem, exact: Solution | None, memories: Sequence[Memory] = ()) -> Solution:
     """`exact` has the true means, covariance and evidence, if those are known."""
     graph, roles = problem.graph, problem.roles
     try:
@@ -29,8 +38,9 @@ def solve(problem: Problem, exact: Solution | None) -> Solution:
         if not problem.extras.nodes:
             raise
         problem.prepare(results.planned(graph, roles, tables=False))
-    problem.fit = fitted(problem)
-    problem.fit = problem.fit._replace(scouts=scouts_of(problem))
+    if (known := recalled(problem, memories)) is None:
+        problem.fit = fitted(problem)
+    problem.fit = known or problem.fit._replace(scouts=scouts_of(problem))
     problem.count(np.inf if has_collapsed(problem.fit) else problem.fit.error)
     part, log_integral = stored(problem, exact)
     if roles.sites and should_weigh(problem):
@@ -49,6 +59,7 @@ def solve(problem: Problem, exact: Solution | None) -> Solution:
         trouble=Trouble.MODES if problem.fit.error == np.inf and not roles.sites else trouble,
         evidence_error=0.0 if exact else problem.evidence_error + problem.fit.error,
         reaches_events=problem.dimension + len(problem.late.draws) <= MAX_SEARCHED,
+        memories=remembered(problem),
     )
     if problem.heavy:
         found.count(np.inf, Trouble.NO_VARIANCE, problem.heavy)

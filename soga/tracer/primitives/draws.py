@@ -53,6 +53,8 @@ class Drawn(Recipe):
         """For a truncated family, `low` and `high`. The last two shapes are those, standardised."""
         self.observed: Form | None = None
         """The values that an observation fixed, with NaN where data were missing."""
+        self.in_order: Array | None = None
+        """The items as they were sorted, if that came before they were read."""
 
     @property
     def is_free(self) -> bool:

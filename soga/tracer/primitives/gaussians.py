@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from copy import deepcopy
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
@@ -58,28 +58,34 @@ def multivariate_gauss(tracer: Tracer, shape: Shape, mean: Any, cov: Any, given:
             items[rows] += covariance.noise(len(rows))
         return items.reshape(whole)
 
-    def weigh(data: Array) -> Callable[[], Array] | None:
-        given, gaps = data.reshape(-1, whole[-1]), []
-        values = constants(given)
-        if np.isinf(values).any() or not all(covariance.has_density for _, covariance in groups):
-            return None
-        centres = shifted = means()
-        if given.dtype == object:
-            shifted = centres - np.where(
-                [[type(v) is Scalar for v in row] for row in given], given, 0
-            )
+    def blocks(values: Array) -> Iterator[tuple[Array, Array, _Fixed | _Random]]:
+        """The vectors that have one covariance, and the same items missing."""
         for rows, covariance in groups:
             patterns, kinds = np.unique(np.isnan(values[rows]), axis=0, return_inverse=True)
             for kind, missing in enumerate(patterns):
-                alike = rows[kinds.ravel() == kind]
-                block = np.ix_(alike, ~missing)
-                if not missing.all():
-                    covariance.weigh(shifted[block], values[block], np.flatnonzero(~missing))
-                if missing.any():
-                    gaps.append((alike, missing, covariance.matrix))
-        return lambda: _filled(tracer, centres, given, gaps).reshape(whole)
+                yield rows[kinds.ravel() == kind], missing, covariance
 
-    return RandomArray(Joint(whole, draw, weigh, takes_random=True))
+    def extended(data: Array) -> Array:
+        given = data.reshape(-1, whole[-1])
+        gaps = [(rows, gap, own.matrix) for rows, gap, own in blocks(constants(given)) if gap.any()]
+        return _filled(tracer, means(), given, gaps).reshape(whole)
+
+    def weigh(data: Array) -> Callable[[], Array] | None:
+        given = data.reshape(-1, whole[-1])
+        values, shifted = constants(given), means()
+        if np.isinf(values).any() or not all(covariance.has_density for _, covariance in groups):
+            return None
+        if given.dtype == object:
+            shifted = shifted - np.where(
+                [[type(v) is Scalar for v in row] for row in given], given, 0
+            )
+        for rows, missing, covariance in blocks(values):
+            if not missing.all():
+                block = np.ix_(rows, ~missing)
+                covariance.weigh(shifted[block], values[block], np.flatnonzero(~missing))
+        return partial(extended, data)
+
+    return RandomArray(Joint(whole, draw, weigh, takes_random=True, extended=extended))
 
 
 def _groups(shape: Shape, cov: Any) -> list[tuple[Array, Any]]:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from soga.graph.forms import Array
-from soga.graph.nodes import Reading
 from soga.tracer.values.affine import are_scalars
 from soga.tracer.values.arrays import Mapped, Recipe, is_data, objects
 from soga.tracer.values.symbolic import Scalar
@@ -22,6 +22,7 @@ class Joint(Recipe):
     what fills in missing data; it gives `None` if they must be drawn after all.
 
     Only with `takes_random` may the data be an array of objects, of which some are random.
+    `extended(items)` draws those that are NaN given the rest of their vector, and observes nothing.
     """
 
     def __init__(
@@ -30,9 +31,12 @@ class Joint(Recipe):
         draw: Callable[[], Array],
         weigh: Callable[[Array], Callable[[], Array] | None],
         takes_random: bool = False,
+        vector_axes: int = 1,
+        extended: Callable[[Array], Array] | None = None,
     ) -> None:
         super().__init__(shape)
         self.draw, self.weigh, self.takes_random = draw, weigh, takes_random
+        self.vector_axes, self.extended = vector_axes, extended
 
     def compute(self) -> Array:
         return self.draw().astype(object)
@@ -54,14 +58,38 @@ def observe_jointly(tracer: Tracer, comparison: Mapped) -> bool:
     elif not (draws.takes_random and are_scalars(data := objects(data)) and is_free(draws)):
         return False
     data = np.broadcast_to(data, draws.shape)
-    filled = draws.weigh(data) if data.size else None
+    is_split = tracer.rows is not None and data.dtype != object
+    filled = (
+        (partial(_one_by_one, tracer, draws) if is_split else draws.weigh)(data)
+        if data.size
+        else None
+    )
     if filled is None:
         return False
-    # The nodes do not stand for one datum each, so an export must not read them that way.
-    tracer.builder.graph.readings.append(Reading(tracer.builder.site, None, None))
+    draws.is_observed = True
     tracer.skipped(int(np.isnan(constants(data)).sum()))
     draws.instead = lambda: filled().astype(object)
     return True
+
+
+def _one_by_one(tracer: Tracer, draws: Joint, data: Array) -> Callable[[], Array] | None:
+    """Observe each vector as a row of its own."""
+    fillers = {}
+    for index in np.ndindex(data.shape[: data.ndim - draws.vector_axes]):
+        tracer.next_row()
+        alone = np.full(data.shape, np.nan)
+        alone[index] = data[index]
+        if (filler := draws.weigh(alone)) is None:
+            return None
+        fillers[index] = filler
+
+    def filled() -> Array:
+        items = data.astype(object)
+        for index, filler in fillers.items():
+            items[index] = filler()[index] if np.isnan(data[index]).any() else items[index]
+        return items
+
+    return filled
 
 
 def constants(data: Array) -> Array:

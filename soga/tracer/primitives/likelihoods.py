@@ -18,7 +18,7 @@ from soga.graph.forms import (
     Call,
     Form,
 )
-from soga.graph.nodes import NO_OUTPUT, Kind, Observe, Reading, Weigh
+from soga.graph.nodes import NO_OUTPUT, Kind, Observe, Weigh
 from soga.tracer.builder import ONE
 from soga.tracer.primitives.draws import Drawn
 from soga.tracer.primitives.row_parameters import (
@@ -67,7 +67,7 @@ def observe_draws(tracer: Tracer, comparison: Mapped) -> bool:
     for draws, value, factor, outcome in sorted(found, key=lambda f: -f[0].depth):
         # In `draws + offsets == 0` it is the offsets that hold the observed data.
         missing = _missing(outcome if getattr(outcome, "shape", ()) else value, shape)
-        if missing is not None and _observe_values(tracer, draws, value, factor, missing, outcome):
+        if missing is not None and _observe_values(tracer, draws, value, factor, missing):
             return True
     return False
 
@@ -120,10 +120,8 @@ def _missing(value: Any, shape: tuple[int, ...]) -> Array | None:
     return None if has_gaps(value) else np.zeros(math.prod(shape), bool)
 
 
-def _observe_values(
-    tracer: Tracer, draws: Drawn, value: Any, factor: Any, missing: Array, outcome: Any
-) -> bool:
-    """Observe `factor * draws == value`, which was solved from a comparison with `outcome`."""
+def _observe_values(tracer: Tracer, draws: Drawn, value: Any, factor: Any, missing: Array) -> bool:
+    """Observe `factor * draws == value`."""
     b, shape, family = tracer.builder, draws.shape, draws.family
     location, scale, *shapes = draws.operands
     scaled = not is_data(factor) or np.ndim(factor) > 0 or factor != 1
@@ -166,14 +164,9 @@ def _observe_values(
         labels = Weigh, tuple(rows.forms), family, tuple(parameters), counts
     if not _is_free(draws, shape):
         return False  # They occur on both sides.
-    count = len(b.graph.nodes)
     if not missing.all():
         b.add(*labels)
-    if is_data(outcome):
-        node = b.graph.nodes[-1] if len(b.graph.nodes) > count else None
-        data = np.where(missing.reshape(shape), np.nan, outcome)
-        sign = -1.0 if family is GAUSS and fixed is not None else 1.0
-        b.graph.readings.append(Reading(b.site, node, data, sign))
+    draws.is_observed = True
     tracer.skipped(int(missing.sum()))
     if fixed is not None and not scaled:
         draws.observed = fixed
@@ -301,5 +294,5 @@ def _observe_signs(tracer: Tracer, comparison: Mapped, holds: Any) -> bool:
             b.emit(Observe(*place, (conditions.as_form(b, gap * wanted), ZERO), ABOVE_ZERO))
         return np.asarray(items)
 
-    draws.instead = item_by_item
+    draws.instead, draws.is_observed = item_by_item, True
     return True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import special
 from soga.distributions.families import LOG_WEIGHT
 from soga.errors import ModelError, ZeroEvidenceError
 from soga.graph.forms import ABOVE_ZERO, AT_ZERO, ZERO, Call, Form, Region
-from soga.graph.nodes import Apply, Draw, Kind, Observe, Reading, Weigh
+from soga.graph.nodes import Apply, Draw, Kind, Observe, Weigh
 from soga.tracer.builder import ONE, Builder
 from soga.tracer.primitives.joints import observe_jointly
 from soga.tracer.primitives.likelihoods import observe_draws
@@ -52,17 +53,12 @@ def observe(tracer: Tracer, value: Any) -> None:
         value = value if value is MISSING else tracer.truth(value)
     if value is MISSING:
         tracer.skipped(1)
-        b.graph.readings.append(Reading(b.site, None, math.nan))
     elif type(value) is not Condition:
-        b.graph.readings.append(Reading(b.site, None, None))
         if not value:
             b.add(Observe, (ZERO, ZERO), ABOVE_ZERO)
     elif conditions.is_plain(value):
         if value.region.is_point:
-            nodes, count = b.graph.nodes, len(b.graph.nodes)
             _observe_equality(b, value.form, value.region)
-            if value.datum is not None and len(nodes) == count + 1:
-                b.graph.readings.append(Reading(b.site, nodes[-1], *value.datum))
         else:
             b.add(Observe, (value.form, ZERO), value.region)
         if len(value.form.terms) == 1 or not value.region.is_point:
@@ -78,6 +74,12 @@ def observe(tracer: Tracer, value: Any) -> None:
         b.add(Observe, (conditions.indicator(b, value, dense=True), ZERO), ABOVE_ZERO)
         conditions.learn(b, value, b.path)
     return None
+
+
+def may_be_inequality(value: Any) -> bool:
+    if type(value) is RandomArray:
+        return getattr(value.recipe, "function", None) is not np.equal
+    return type(value) is Condition and not value.region.is_point
 
 
 def _observe_arms(tracer: Tracer, choice: Condition) -> None:
@@ -123,13 +125,19 @@ def _observe_all(tracer: Tracer, array: Any) -> None:
         if tracer.vectorise and observe_draws(tracer, recipe):
             return
     if isinstance(array, list | tuple):
-        tracer.for_each(array, lambda item: observe(tracer, item))
+        tracer.for_each(array, partial(_observe_row, tracer))
     else:
         items = objects(array).ravel().tolist()
         if _shares_one_draw(tracer, items):
             _warn_of_one_draw(tracer, 1, len(items))
         for item in items:
-            observe(tracer, item)
+            _observe_row(tracer, item)
+
+
+def _observe_row(tracer: Tracer, item: Any) -> None:
+    if not is_array(item):
+        tracer.next_row()
+    observe(tracer, item)
 
 
 def _check_shapes(tracer: Tracer, left: Any, right: Any) -> None:

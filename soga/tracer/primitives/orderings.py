@@ -47,6 +47,8 @@ def sorted_draws(tracer: Tracer, array: Any) -> RandomArray | None:
     b, draws = tracer.builder, getattr(array, "recipe", None)
     if type(draws) is not Drawn or len(draws.shape) != 1 or b.literal or b.path.journal:
         return None
+    if draws.in_order is not None:
+        return RandomArray(draws.in_order.copy())
     family = draws.family
     if not draws.is_free or not isinstance(family, Continuous):
         return None
@@ -58,7 +60,7 @@ def sorted_draws(tracer: Tracer, array: Any) -> RandomArray | None:
         gap = draw_one(b, families.EXPONENTIAL, 0.0, 1 / (len(items) - place), [], None)
         hazard = tracer.settled(hazard + gap)
         items[place] = location + scale * tracer.operate(_at_hazard(family), hazard, *shapes)
-    draws.instead = partial(_shuffled, tracer, items.tolist())
+    draws.instead, draws.in_order = partial(_shuffled, tracer, items.tolist()), items.copy()
     return RandomArray(items)
 
 

@@ -172,4 +172,4 @@ def lkj(tracer: Tracer, shape: Shape, dimension: int, eta: Any) -> Any:
             factor(tracer, -np.log(2) - (dimension - 2 - j) / 2 * np.log1p(-(given**2)))
         return filling(data, draw)
 
-    return RandomArray(Joint((*shape, dimension, dimension), draw, weigh))
+    return RandomArray(Joint((*shape, dimension, dimension), draw, weigh, vector_axes=2))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from soga.tracer.values.arrays import (
     Rows,
     bounds_of,
     finite_rows,
+    is_array,
     is_data,
     objects,
 )
@@ -59,10 +61,16 @@ def factor(tracer: Tracer, log_weight: Any) -> None:
     elif isinstance(log_weight, NUMERIC):
         _weigh(b, conditions.as_number(b, log_weight))
     elif type(log_weight) is not RandomArray:
-        tracer.for_each(log_weight, lambda item: factor(tracer, item))
+        tracer.for_each(log_weight, partial(_factor_row, tracer))
     elif not _weigh_rows(tracer, log_weight.recipe):
         for item in objects(log_weight).ravel().tolist():
-            factor(tracer, item)
+            _factor_row(tracer, item)
+
+
+def _factor_row(tracer: Tracer, item: Any) -> None:
+    if not is_array(item):
+        tracer.next_row()
+    factor(tracer, item)
 
 
 def _check(numbers: Any) -> None:
@@ -89,7 +97,7 @@ def _weigh_rows(tracer: Tracer, recipe: Any) -> bool:
     """Weigh by all items of a recipe in one node, if they need not be made."""
     if not tracer.vectorise or recipe is None or recipe.done is not None:
         return False
-    if isinstance(recipe, Rows) and finite_rows(recipe.form).all():
+    if isinstance(recipe, Rows) and finite_rows(recipe.form).all() and tracer.rows is None:
         rows = affine.numbered((1, len(recipe.form.const)))
         _weigh(tracer.builder, scalar(affine.added(recipe.form, rows).rows(0)))
         return True

@@ -235,7 +235,16 @@ def _comparison(node: ast.Compare, context: Context) -> Run:
     ]
     if len(links) == 1:
         ((compare, second),) = links
-        return lambda frame: compare(frame, first(frame), second(frame))
+        is_equality, turns = type(node.ops[0]) is ast.Eq, type(node.comparators[0]) is ast.Constant
+
+        def single(frame: Frame) -> Any:
+            sides = first(frame), second(frame)
+            holds = compare(frame, *sides)
+            if frame.tracer.rows is not None:
+                frame.tracer.rows.compared(holds, *sides[:: -1 if turns else 1], is_equality)
+            return holds
+
+        return single
     harmless = all(map(_is_harmless, node.comparators[1:]))
 
     def chain(frame: Frame, left: Any, place: int) -> Any:
@@ -341,7 +350,10 @@ def _call(node: ast.Call, context: Context) -> Run:
         kwargs: dict[str, Any] = {}
         for name, keyword in keywords:
             kwargs.update({name: keyword(frame)} if name else compound.unpacked(keyword(frame)))
-        return tracer.call(function, args, kwargs)
+        if tracer.places is None:
+            return tracer.call(function, args, kwargs)
+        with tracer.places.within(node):
+            return tracer.call(function, args, kwargs)
 
     def run_on_own_line(frame: Frame) -> Any:
         builder = frame.tracer.builder

@@ -41,6 +41,11 @@ _MAX_DEPTH = 8
 class Recipe:
     """How to compute an array's items, on the path where it was made. Never changed."""
 
+    is_observed = False
+    """Whether these are draws that one node has observed."""
+    vector_axes = 0
+    """How many of the last axes hold items that depend on each other."""
+
     def __init__(self, shape: tuple[int, ...], operands: tuple[Any, ...] = ()) -> None:
         builder = active().builder
         self.shape, self.operands = shape, operands
