@@ -111,3 +111,21 @@ def test_mass_is_not_smeared_over_a_cliff_in_the_weights():
     weights = np.where(x > 1.7, 1, 1e-5)
     own = Quantiles(x, weights / weights.sum(), (-np.inf, np.inf), False, True)
     assert own.ppf(np.array([0.01, 0.025])) == pytest.approx([1.703, 1.7075], abs=0.008)
+
+
+@pytest.mark.parametrize("method", ["auto", "sampling"])
+def test_a_density_meets_its_bound_without_a_spike(method):
+    body = "s, k = uniform(1, 9), uniform(0.5, 4)\nobserve(weibull(k, s, size=4) == t)\nreturn s"
+    t, x = np.array([0.6, 2.4, 1.1, 5.0]), np.append(cells(1, 9, 800), [9 - 1e-5, 9])
+    law = stats.weibull_min(cells(0.5, 4, 200)[:, None, None], scale=x[:, None])
+    true = np.exp(law.logpdf(t).sum(axis=-1)).sum(axis=0)
+    true /= true[:-2].sum() / 100
+    found = program(body, t=t).options(method=method, tolerance=0.03).posterior()["s"]
+    assert found.pdf(x) == pytest.approx(true, abs=0.04 * true.max())
+    assert found.pdf([9.001, np.inf]).tolist() == [0, 0]
+
+
+def test_the_masses_of_many_outcomes_are_smooth_but_keep_a_real_spike():
+    found = first("n = poisson(6 * gamma(10, 1))\nreturn 50 if n > 90 else n")
+    k, law = np.arange(35, 80), stats.nbinom(10, 1 / 7)
+    assert found.pmf(k) == pytest.approx(law.pmf(k) + law.sf(90) * (k == 50), rel=0.05)

@@ -187,3 +187,46 @@ def test_any_name_shows_in_the_legend():
 def test_labels_name_the_ticks():
     ax = only(program("return gauss(0, 1, labels=['u', '$v$'])").posterior()).plot()
     assert [text.get_text() for text in ax.get_xticklabels()] == ["u", "$v$"]
+
+
+@pytest.mark.parametrize("kind", ["cdf", "sf"])
+def test_cumulative_curves_and_a_shaded_interval(kind):
+    ax = only(program("return gauss(1, 2)").posterior()).plot(kind=kind, shade=0.8)
+    x, heights = ax.lines[0].get_data()
+    assert heights == pytest.approx(getattr(stats.norm(1, 2), kind)(x))
+    shaded = ax.collections[-1].get_paths()[0].vertices[:, 0]
+    assert (shaded.min(), shaded.max()) == pytest.approx(stats.norm(1, 2).interval(0.8))
+
+
+@pytest.mark.parametrize("options", [{"kind": "hist"}, {"shade": 90}])
+def test_a_wrong_kind_or_shade_is_refused(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        only(program("return gauss(0, 1)").posterior()).plot(**options)
+
+
+@pytest.mark.parametrize(
+    ("body", "style"),
+    [
+        ("return gauss(gauss(0, 1) + np.arange(20), 1)", "None"),
+        ("b = gauss(0, 1, size=12)\nobserve(gauss(x @ b, 1) == x[:, 0])\nreturn b", "None"),
+        ("return np.cumsum(gauss(0, 1, size=20))", "-"),
+    ],
+)
+def test_only_a_series_is_a_band_and_its_legend_covers_nothing(body, style):
+    found = only(program(body, x=np.random.default_rng(0).normal(size=(40, 12))).posterior())
+    ax = found.plot()
+    ax.figure.canvas.draw()
+    assert ax.lines[0].get_linestyle() == style and not (ax.get_xticks() % 1).any()
+    highest = ax.transData.transform((0, found.interval()[1].max()))[1]
+    assert ax.get_legend().get_window_extent().y0 > highest
+
+
+def test_the_regions_of_a_ring_are_rings():
+    body = "a, b = gauss(0, 1), gauss(0, 1)\nobserve(gauss(a * a + b * b, 0.3) == 2)\nreturn a, b"
+    ax = program(body).posterior().plot("a", "b", joint=True)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["95%", "80%", "50%"]
+    rings = ax.collections[-1].get_paths()[0].to_polygons()
+    # The squared radius is Gaussian, with mean 2 - 0.3**2 / 2.
+    assert sorted((ring**2).sum(axis=1).mean() for ring in rings) == pytest.approx(
+        [1.955 - 0.588, 1.955 + 0.588], abs=0.12
+    )

@@ -30,9 +30,9 @@ def new_axes(
     )[1]
 
 
-def finish(ax: Any, x: str, y: str) -> Any:
-    """Label axes. Matplotlib would take two dollar signs in a name for mathematics, and leave
-    one that starts with an underscore out of the legend."""
+def finish(ax: Any, x: str, y: str, top: float | None = None) -> Any:
+    """Label axes, with the legend above `top` or the data. Matplotlib would take two dollar signs
+    in a name for mathematics, and leave one that starts with an underscore out of the legend."""
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
@@ -40,10 +40,38 @@ def finish(ax: Any, x: str, y: str) -> Any:
     named = [line for line in ours if not _UNNAMED.fullmatch(line.get_label())]
     others = [handle for handle in ax.get_legend_handles_labels()[0] if handle not in ours]
     if handles := named + others:
-        legend = ax.legend(handles, ["."] * len(handles), frameon=False, ncols=2, columnspacing=1)
+        legend = ax.legend(
+            handles,
+            ["."] * len(handles),
+            loc="upper right",
+            frameon=False,
+            ncols=3,
+            columnspacing=1,
+        )
         for entry, handle in zip(legend.get_texts(), handles, strict=True):
             entry.set(text=handle.get_label(), parse_math=False)
+        _make_room(ax, legend, ax.dataLim.y1 if top is None else top)
     return ax
+
+
+def _make_room(ax: Any, legend: Any, top: float) -> None:
+    """Raise the top of the axes until the legend lies above the data."""
+    share = min(0.04 + 1.25 * legend.get_window_extent().height / ax.bbox.height, 0.6)
+    scale = ax.yaxis.get_transform()
+    low, high, top = scale.transform(np.array([*ax.get_ylim(), top]))
+    needed = max(high, low + (top - low) / (1 - share))
+    if low < high and np.isfinite(needed):
+        ax.set_ylim(top=scale.inverted().transform(np.array([needed]))[0], auto=None)
+
+
+def whole_ticks(axis: Any, ticks: Any) -> None:
+    """These ticks, or else whole numbers of matplotlib's choice."""
+    from matplotlib.ticker import MaxNLocator
+
+    if ticks is not None:
+        axis.set_ticks(ticks)
+    elif axis.get_scale() == "linear":
+        axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
 def name_ticks(ax: Any, names: Sequence[Any]) -> None:

@@ -136,7 +136,7 @@ def negative_binomial(
     n: Any, p: Any = None, *, mean: Any = None, low: Any = -INF, high: Any = INF, size: Size = None
 ) -> Any:
     """The number of failures before success number `n`. Its variance is `mean + mean**2 / n`."""
-    _check_one_of("Give the chance of success, or give the mean as `mean=`.", p=p, mean=mean)
+    check_one_of("Give the chance of success, or give the mean as `mean=`.", p=p, mean=mean)
     run = handler.get()
     n = run.parameter("n", n, POSITIVE)
     if mean is None:
@@ -361,7 +361,7 @@ def draw(
     return run.draw(family, location, scale, shapes, size, components)
 
 
-def _check_one_of(remedy: str, **two: Any) -> None:
+def check_one_of(remedy: str, **two: Any) -> None:
     (first, one), (second, other) = two.items()
     if (one is None) == (other is None):
         given = "neither was" if one is None else f"{first}={one!r} and {second}={other!r} were"
@@ -371,7 +371,7 @@ def _check_one_of(remedy: str, **two: Any) -> None:
 
 
 def _scale(rate: Any, scale: Any) -> Any:
-    _check_one_of("Give the rate, or give its inverse as `scale=`.", rate=rate, scale=scale)
+    check_one_of("Give the rate, or give its inverse as `scale=`.", rate=rate, scale=scale)
     run = handler.get()
     if rate is None:
         return run.parameter("scale", scale, POSITIVE)

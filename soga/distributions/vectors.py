@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from soga.distributions import families
-from soga.distributions.draws import Size
+from soga.distributions.draws import Size, check_one_of
 from soga.distributions.labels import labelled
 from soga.distributions.linear_algebra import exact_factor
 from soga.distributions.parameters import (
@@ -49,23 +49,44 @@ def multinomial(n: Any, probs: Any, *, size: Size = None) -> Any:
 
 
 @labelled
-def multivariate_gauss(mean: Any, cov: Any, *, size: Size = None) -> Any:
-    """A normal vector. `cov` is its covariance matrix, which may be singular."""
+def multivariate_gauss(
+    mean: Any, cov: Any = None, *, precision: Any = None, size: Size = None
+) -> Any:
+    """A normal vector, by its covariance matrix or by the inverse of that, which may be sparse.
+
+    Either may be singular. The draw less its mean has no part in the matrix's null space.
+    """
+    check_one_of(
+        "Give the covariance, or its inverse as `precision=`.", cov=cov, precision=precision
+    )
     run = handler.get()
-    mean, cov, given = run.parameter("mean", mean, REAL), run.parameter("cov", cov, REAL), cov
-    own, square = (tuple[int, ...](getattr(value, "shape", ())) for value in (mean, cov))
+    mean = run.parameter("mean", mean, REAL)
+    if cov is not None:
+        checked = run.parameter("cov", cov, REAL)
+        return run.compound(
+            MULTIVARIATE_GAUSS, _vectors("cov", mean, checked, size), mean, checked, cov
+        )
+    if not hasattr(precision, "tocsr") and not hasattr(precision, "recipe"):
+        precision = run.parameter("precision", precision, REAL)
+    if len(getattr(precision, "shape", ())) > 2:
+        raise ModelError("precision must be one matrix", "Make one draw for each matrix.")
+    return run.compound(FIELD, _vectors("precision", mean, precision, size), mean, precision)
+
+
+def _vectors(name: str, mean: Any, matrix: Any, size: Size) -> Shape:
+    """The leading axes of a draw of Gaussian vectors."""
+    own, square = (tuple[int, ...](getattr(value, "shape", ())) for value in (mean, matrix))
     if len(square) < 2 or square[-1] != square[-2] or not square[-1]:
         raise ModelError(
-            f"cov must be a square matrix, but has shape {square}",
+            f"{name} must be a square matrix, but has shape {square}",
             "For independent items, write `gauss(mean, sigmas)`.",
         )
     if own and own[-1] != square[-1]:
         raise ModelError(
-            f"mean has shape {own}, which does not fit cov of shape {square}",
-            "Give one mean for each row of cov.",
+            f"mean has shape {own}, which does not fit {name} of shape {square}",
+            f"Give one mean for each row of {name}.",
         )
-    shape = draw_shape(size, np.broadcast_to(0, own[:-1]), np.broadcast_to(0, square[:-2]))
-    return run.compound(MULTIVARIATE_GAUSS, shape, mean, cov, given)
+    return draw_shape(size, np.broadcast_to(0, own[:-1]), np.broadcast_to(0, square[:-2]))
 
 
 @labelled
@@ -142,6 +163,15 @@ def _multivariate_gauss(run: Handler, shape: Shape, mean: Any, cov: Array, given
     return np.asarray(mean + np.einsum("...ij,...j->...i", factors, noise))
 
 
+def _field(run: Handler, shape: Shape, mean: Any, precision: Any) -> Array:
+    from soga.distributions.fields import Field  # It loads SciPy's sparse solvers.
+
+    noise = run.draw(families.GAUSS, 0.0, 1.0, (), (*shape, size := precision.shape[0]))
+    return np.asarray(
+        mean + Field(precision).coloured(noise.reshape(-1, size).T).T.reshape(noise.shape)
+    )
+
+
 def vine_shape(dimension: int, eta: Any, column: int) -> Any:
     """Both shapes of the beta draws behind the partial correlations in one column."""
     return eta + (dimension - 2 - column) / 2
@@ -169,4 +199,5 @@ def _lkj(run: Handler, shape: Shape, dimension: int, eta: Any) -> Array:
 DIRICHLET = Compound("dirichlet", _dirichlet)
 MULTINOMIAL = Compound("multinomial", _multinomial)
 MULTIVARIATE_GAUSS = Compound("multivariate_gauss", _multivariate_gauss)
+FIELD = Compound("field", _field)
 LKJ = Compound("lkj", _lkj)

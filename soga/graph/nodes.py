@@ -113,6 +113,8 @@ class Draw(Node):
     family: Family
     parameters: tuple[Expression, ...]
     components: int | None = None
+    is_weighed: bool = False
+    """For a flat draw: whether a later node gives it a proper density."""
 
     @property
     def is_improper(self) -> bool:

@@ -51,7 +51,7 @@ def _by_default(
         check()
         raise
     check()
-    if improper_draws(simple.nodes):
+    if not all(node.is_weighed for node in improper_draws(simple.nodes)):
         solution.log_evidence = None
     return Answer(solution, simple.results)
 

@@ -41,6 +41,7 @@ class Margin(NamedTuple):
     """Of each of those Gaussians."""
     kind: Kind = Kind.DENSITY
     rough: bool = False
+    repeats: float = 0.0
 
     @property
     def is_skewed(self) -> bool:
@@ -65,7 +66,7 @@ class Margin(NamedTuple):
             weights = (weights[:, None] * special.softmax(-0.5 * scores**2, axis=1)).ravel()
             return Quantiles(values, weights, bounds, False, len(self.weights) > 1)
         atoms = repeated(self.values) if self.kind is Kind.MIXED else self.kind < Kind.MIXED
-        return Quantiles(values, weights, bounds, atoms, self.rough)
+        return Quantiles(values, weights, bounds, atoms, self.rough, self.repeats)
 
 
 def summarised(
@@ -122,6 +123,8 @@ def summarised(
 
 class Cloud(Part):
     is_exact_mixture = False
+    repeats = 0.0
+    """If its points are random, how many are worth an independent one."""
 
     def __init__(
         self, weights: Array, values: Array, kinds: dict[int, Kind], rough: bool = True
@@ -157,7 +160,7 @@ class Cloud(Part):
             return self.margins[own[0]], form.terms[own[0]]
         kind = max(self.kinds[variable] for variable in own)
         values = combined([form], self.variables, self.values)[0]
-        return Margin(self.weights, values, kind=kind, rough=self.rough), 1.0
+        return Margin(self.weights, values, kind=kind, rough=self.rough, repeats=self.repeats), 1.0
 
     def moments(self, forms: Sequence[Form]) -> tuple[Array, Array]:
         found = np.empty((2, len(forms)))

@@ -14,11 +14,12 @@ from soga.distributions.families import GAUSS
 from soga.distributions.unbounding import Unbounding
 from soga.graph.forms import INF, Array, Bounds
 from soga.mixtures.modes import RIPPLE
+from soga.mixtures.outcomes import smoothed_masses
 from soga.mixtures.smoothing import smoothed
 from soga.mixtures.univariate import Univariate
 
-_EDGE = np.array([1.4, 2.2])
-"""The normal scores between which the mass shows how a density meets its bound."""
+_EDGE = 0.01
+"""In interquartile ranges from a bound, how near a level density is still tabulated."""
 
 
 def _line(x: Array, xs: Array, ys: Array) -> Array:
@@ -30,20 +31,34 @@ def _line(x: Array, xs: Array, ys: Array) -> Array:
 
 class Quantiles(Univariate):
     def __init__(
-        self, values: Array, weights: Array, bounds: Bounds, atoms: Array | bool, rough: bool
+        self,
+        values: Array,
+        weights: Array,
+        bounds: Bounds,
+        atoms: Array | bool,
+        rough: bool,
+        repeats: float = 0.0,
     ) -> None:
-        """`atoms` marks the point masses. `rough` points are quasi-random, and not a grid."""
+        """`atoms` marks the point masses. `rough` points are quasi-random, and not a grid; or
+        they are random, and `repeats` of them are worth an independent one."""
         atoms = np.broadcast_to(atoms, values.shape) | (values.min() == values.max())
         super().__init__(values[atoms & (weights > 0)], weights[atoms & (weights > 0)], bounds)
         self._sample = values, weights
+        if rough and len(self.points) > 1:
+            squares = np.bincount(
+                self._rank(values[atoms], -1).clip(0, len(self.points) - 1),
+                weights[atoms] ** 2,
+                len(self.points),
+            )
+            self.masses = smoothed_masses(self.points, self.masses, max(repeats, 1.0) * squares)
         order = np.flatnonzero(~atoms & (weights > 0))
         self._mass, self.has_density = weights[order].sum(), bool(len(order))
         if self.has_density:
             order = order[values[order].argsort()]
             with np.errstate(all="ignore"):
-                self._tabulate(values[order], weights[order] / self._mass, rough)
+                self._tabulate(values[order], weights[order] / self._mass, rough, repeats)
 
-    def _tabulate(self, x: Array, weights: Array, rough: bool) -> None:
+    def _tabulate(self, x: Array, weights: Array, rough: bool, repeats: float) -> None:
         below = np.cumsum(weights)
         low, middle, high = x[np.minimum(np.searchsorted(below, [0.25, 0.5, 0.75]), len(x) - 1)]
         unit = 4 * (high - low) or x[-1] - x[0] or abs(middle) * 1e-12 or 1e-300
@@ -59,7 +74,7 @@ class Quantiles(Univariate):
         starts = np.flatnonzero(np.append(True, t[1:] != t[:-1]))
         if len(starts) > 1 and finite.any():
             bounded = ends[0] > -INF, ends[1] < INF
-            t, z = smoothed(t[starts], np.add.reduceat(weights, starts), rough, bounded)
+            t, z = smoothed(t[starts], np.add.reduceat(weights, starts), rough, repeats, bounded)
         else:
             self._scale = Unbounding(-INF, INF, middle, unit)
             t, z = np.array([-0.1, 0.1]), np.array([-1.0, 1.0])
@@ -80,11 +95,12 @@ class Quantiles(Univariate):
 
     def _level_ends(self) -> tuple[float, float]:
         """On each side, the value beyond which a density that is level up to its bound is held."""
-        ends, masses = [], np.divide(*special.ndtr(-_EDGE))
-        for bound, side in zip(self.bounds, (-1, 1), strict=True):
-            near, nearer = self.at_score(side * _EDGE)
-            power = np.log(masses) / np.log((near - bound) / (nearer - bound))
-            ends.append(nearer if abs(power - 1) < 0.15 else side * INF)
+        ends, farthest = [], _EDGE * np.ptp(self.at_score(np.array([-0.67, 0.67])))
+        for bound, side in zip(self.bounds, (1, -1), strict=True):
+            reach = min(farthest, abs(float(self.at_score(np.array(-2.5 * side))) - bound))
+            near, nearer = self._below(bound + side * reach * np.array([1, 0.01]), side)
+            is_level = abs(np.log(near / nearer) / np.log(100) - 1) < 0.15
+            ends.append(bound + side * reach if is_level else -side * INF)
         return ends[0], ends[1]
 
     def logpdf(self, x: Array) -> Array:
@@ -93,10 +109,8 @@ class Quantiles(Univariate):
         (low, high), t, z = self.bounds, self._places, self._scores
         with np.errstate(all="ignore"):
             # On a bound itself, the density is the last one that the table knows.
-            inner = np.where(
-                (x == low) | (x == high), np.clip(x, *self.at_score(np.array([-3.0, 3.0]))), x
-            )
-            inner = np.clip(inner, *self._level_ends())
+            inner, known = np.clip(x, *self._level_ends()), self.at_score(np.array([-3.0, 3.0]))
+            inner = np.where((inner == low) | (inner == high), np.clip(x, *known), inner)
             # Slopes blend from the middle of one cell to the next, but not far into a gap.
             widths = np.diff(t)
             before = t[:-1] + np.minimum(widths / 2, 2 * np.append(INF, widths[:-1]))
@@ -107,7 +121,8 @@ class Quantiles(Univariate):
                 np.log(np.diff(z) / widths).repeat(2),
             )
             logs = GAUSS.log_density(self.score(inner)) + slopes + self._scale.log_slope(inner)
-        return np.where((x < low) | (x > high) | np.isnan(logs), -INF, logs + np.log(self._mass))
+        is_outside = (x < low) | (x > high) | np.isinf(x)
+        return np.where(is_outside | np.isnan(logs), -INF, logs + np.log(self._mass))
 
     def _below(self, x: Array, side: int = 1) -> Array:
         if not self.has_density:

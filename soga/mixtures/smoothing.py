@@ -45,6 +45,12 @@ _WIDTHS = (1.5, 3.0, 6.0, 12.0)
 _GLOBAL, _LOCAL = 1.0, 14.0
 """What a term must take off chi-squared. Local terms are many, so that more pass by chance."""
 _MAX_TERMS = 48
+_END_SHARES = (0.6, 0.4, 0.2, 0.1, 0.05, 0.02)
+"""The masses beside a bound in which a level density is looked for."""
+
+_POWER = 5.0
+"""What a power of the distance from a bound must take off chi-squared."""
+
 _MAX_MOVED = 0.001
 """The most mass that a tail gains or loses in order to meet its neighbour smoothly."""
 _SLOWEST = 0.2
@@ -64,14 +70,24 @@ class _Cells(NamedTuple):
 
 
 def smoothed(
-    places: Array, weights: Array, rough: bool, bounded: tuple[bool, bool]
+    places: Array, weights: Array, rough: bool, repeats: float, bounded: tuple[bool, bool]
 ) -> tuple[Array, Array]:
-    """Places and their scores. `places` rise strictly, and are logarithms at a `bounded` end."""
+    """Places and their scores. `places` rise strictly, and are logarithms at a `bounded` end.
+
+    If the points are random, and not evenly spread, `repeats` of them are worth an independent one.
+    """
     weights = np.maximum(weights, _FAINTEST)
-    cells = _pooled(places, weights, rough)
+    cells = _pooled(places, weights, rough, max(repeats, 1.0))
     if cells is None or cells.masses.max() > _MAX_MASS:
         return places, _scores((np.append(weights, 0) + np.append(0, weights)) / 2)
-    return _with_tails(cells, _fitted(cells), bounded, places[[0, -1]])
+    (masses, share), are_level = _fitted(cells, bool(repeats)), [False, False]
+    movable = 1.0 if repeats else 2 * _MAX_MOVED  # Evenly spread points have a good cdf.
+    for end, way in ((0, 1), (-1, -1)):
+        if bounded[end]:
+            are_level[end] = _level(
+                cells._replace(noise=cells.noise * share), masses[::way], way, all(bounded), movable
+            )
+    return _with_tails(cells, masses, bounded, are_level, places[[0, -1]])
 
 
 def _scores(masses: Array) -> Array:
@@ -104,7 +120,7 @@ def _cliffs(weights: Array) -> Array:
     return found
 
 
-def _pooled(t: Array, weights: Array, rough: bool) -> _Cells | None:
+def _pooled(t: Array, weights: Array, rough: bool, repeats: float) -> _Cells | None:
     """Cells whose edges are points, each of which gives half of its weight to either side."""
     between = (np.append(weights, 0) + np.append(0, weights)) / 2
     z = _scores(between)
@@ -114,7 +130,7 @@ def _pooled(t: Array, weights: Array, rough: bool) -> _Cells | None:
         return None
     spacings, inner = np.diff(t), between[1:-1]
     reach = 4 * _FEWEST if rough else 1
-    typical = _around(weights**2, reach) / _around(weights, reach) + 1e-300
+    typical = repeats * _around(weights**2, reach) / _around(weights, reach) + 1e-300
     wiggles = np.abs(np.diff(np.log(weights[1:] / spacings), 4))
     regular = _around(np.pad(wiggles < _REGULAR, 2, "edge"), 2 * _FEWEST) > 2 * _FEWEST
     counts = inner / typical[1:] / _FEWEST if rough else np.full(len(inner), 2 / _FEWEST)
@@ -143,15 +159,15 @@ def _local_terms(count: int) -> Array:
     return np.concatenate([offsets > 0, np.maximum(offsets[::2], 0), *bumps])
 
 
-def _selected(terms: Array, target: Array, prices: Array) -> list[int]:
-    """Forward selection by least squares, among the rows of `terms`. The first three are free."""
+def selected(terms: Array, target: Array, prices: Array, free: int = 3) -> list[int]:
+    """Forward selection by least squares, among the rows of `terms`. The first are free."""
     left = np.einsum("ij,ij->i", terms, terms)
     least, basis = 1e-9 * left + 1e-300, np.zeros((_MAX_TERMS, len(target)))
     overlaps, chosen = terms @ target, list[int]()
     for step in range(min(_MAX_TERMS, len(target) - 1)):
-        gains = np.where(left > least, overlaps**2 / left / prices, 0.0)
-        best = step if step < 3 else int(gains.argmax())
-        if step >= 3 and gains[best] < 1:
+        gains = np.where(left > least, overlaps**2 / np.maximum(left, least) / prices, 0.0)
+        best = step if step < free else int(gains.argmax())
+        if step >= free and gains[best] < 1:
             break
         new = terms[best] - (basis[:step] @ terms[best]) @ basis[:step]
         basis[step] = new = new / (np.sqrt(new @ new) + 1e-300)
@@ -161,21 +177,22 @@ def _selected(terms: Array, target: Array, prices: Array) -> list[int]:
     return chosen
 
 
-def _fitted(cells: _Cells) -> Array:
-    """The masses of the cells, without their noise."""
+def _fitted(cells: _Cells, is_random: bool) -> tuple[Array, float]:
+    """The masses of the cells without their noise, and what share of `cells.noise` that was."""
     widths, seen = np.diff(cells.edges), cells.masses[1:-1]
     masses, z = cells.masses.copy(), _scores(cells.masses)
     logs, noise = _log_slopes(z, masses, widths), cells.noise[1:-1]
     free = ~(cells.gaps | cells.regular)
     if free.sum() <= _DEGREE:
-        return masses
+        return masses, 1.0
     # Evenly spread points show less noise than random ones would.
     wiggles = np.pad(np.abs(np.diff(logs, 4)) / np.sqrt(70), 2, "edge") / noise
-    noise = np.hypot(noise * min(1.25 * np.minimum(wiggles[free], 2.5).mean(), 1.0), _FLOOR)
+    share = 1.0 if is_random else min(1.25 * np.minimum(wiggles[free], 2.5).mean(), 1.0)
+    noise = np.hypot(noise * share, _FLOOR)
     below, squares = np.cumsum(seen) / seen.sum(), (noise * seen) ** 2
     spread = (1 - below) ** 2 * np.cumsum(squares) + below**2 * np.cumsum(squares[::-1])[::-1]
     checked = slice(1, None, 3)
-    pull = 1 / (_EVENNESS * np.sqrt(spread[checked] * len(seen) / 3) + 1e-9)
+    pull = (not is_random) / (_EVENNESS * np.sqrt(spread[checked] * len(seen) / 3) + 1e-9)
     drift = ((np.tri(len(seen))[checked] - below[checked, None]) * pull[:, None] * free).T
 
     def whitened(rows: Array) -> Array:
@@ -189,8 +206,8 @@ def _fitted(cells: _Cells) -> Array:
 
     local = _local_terms(-(-len(seen) // 64) * 64)[:, : len(seen)]
     terms = np.concatenate([polynomials(z), local])
-    prices = np.where(np.arange(len(terms)) <= _DEGREE, _GLOBAL, _LOCAL)
-    chosen = _selected(whitened(terms), whitened(logs), prices)
+    prices = np.where(np.arange(len(terms)) <= _DEGREE, _GLOBAL * (1 + 2 * is_random), _LOCAL)
+    chosen = selected(whitened(terms), whitened(logs), prices)
     target = logs
     for _ in range(2):  # Fisher scoring, so that masses are right on average, and not their logs.
         rows = terms[chosen]
@@ -201,17 +218,58 @@ def _fitted(cells: _Cells) -> Array:
         logs, terms[: _DEGREE + 1] = _log_slopes(z, masses, widths), polynomials(z)
         target = logs + np.minimum(seen / masses[1:-1] - 1, 3)
     misses = np.abs(np.cumsum(masses[1:-1] - seen))
-    return masses if (misses <= _STRAY * np.sqrt(spread)).all() else cells.masses
+    return masses if (misses <= _STRAY * np.sqrt(spread)).all() else cells.masses, share
+
+
+def _level(cells: _Cells, masses: Array, way: int, is_enclosed: bool, movable: float) -> bool:
+    """Whether the density meets a bound at a finite height, as far as the points can tell. If so,
+    `masses`, which start at that bound, are changed to do that."""
+    t, seen, noise = way * cells.edges[::way], cells.masses[::way], cells.noise[::way]
+    with np.errstate(over="ignore"):
+        edges = np.append(0.0, special.expit(t) if is_enclosed else np.exp(t - np.median(t)))
+    for share in _END_SHARES:
+        count = min(int(np.searchsorted(np.cumsum(seen), share)), len(t))
+        if count < _FEWEST - 2 or cells.regular[::way][: count - 1].any():
+            break
+        widths = np.diff(edges[: count + 1]) / edges[count]
+        if widths.min() <= 0 or widths[0] > 0.3:
+            break
+        middles, weights = np.cumsum(widths) - widths / 2, 1 / np.hypot(noise[:count], _FLOOR)
+        powers, target = (
+            middles ** np.arange(3)[:, None] * weights,
+            np.log(seen[:count] / widths) * weights,
+        )
+        powers = powers[selected(powers, target, np.full(3, _GLOBAL * 3), free=1)]
+        misses, others = (
+            np.linalg.lstsq(rows.T, target, rcond=None)[0] @ rows - target
+            for rows in (powers, np.vstack([powers, np.log(middles) * weights]))
+        )
+        chi_squared, before = misses @ misses, np.log(masses[:count] / seen[:count]) * weights
+        if chi_squared > min(others @ others + _POWER, before @ before + 2 * _POWER):
+            continue
+        level, blend = seen[:count] * np.exp(misses / weights), middles**3
+        own = (1 - blend) * level + blend * masses[:count]
+        own += (masses[:count].sum() - own.sum()) * own * (1 - blend) / (own @ (1 - blend))
+        if np.abs(np.cumsum(own - masses[:count])).max() < movable:
+            masses[:count] = own
+            return True
+    return False
 
 
 def _with_tails(
-    cells: _Cells, masses: Array, bounded: tuple[bool, bool], outermost: Array
+    cells: _Cells,
+    masses: Array,
+    bounded: tuple[bool, bool],
+    are_level: list[bool],
+    outermost: Array,
 ) -> tuple[Array, Array]:
     """Towards a bound, the density goes on as a power of the distance."""
     edges, masses = cells.edges, masses.copy()
     widths, rates = np.diff(edges), [0.0, 0.0]
     for end, way in ((0, 1), (-1, -1)):
-        if bounded[end]:
+        if are_level[end]:
+            rates[end] = 1.0
+        elif bounded[end]:
             (outer, inner), (tail, near, far) = widths[::way][:2], masses[::way][:3]
             rate = np.log(far / inner * outer / near) * 2 / (outer + inner)
             # The mass that continues the last two cells, as far as the points allow.

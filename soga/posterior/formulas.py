@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-import linecache
 import math
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from soga.errors import AccuracyWarning, Site, is_internal, warn
-from soga.graph.forms import UNBOUNDED, Array, Bounds, Form
-from soga.graph.nodes import Factor, Graph, Inferred, Prior, Result
+from soga.errors import AccuracyWarning, Site, warn
+from soga.graph.forms import UNBOUNDED, Bounds, Form
+from soga.graph.nodes import Factor, Graph, Inferred, Kind, Prior, Result
 from soga.inference import answers
 from soga.inference.environment import roomy
 from soga.inference.memory import Memory
 from soga.inference.node_by_node import Context
 from soga.inference.progress import unwatched
 from soga.inference.solution import Answer, Trouble
+from soga.mixtures.cloud import Cloud
 from soga.mixtures.dense import Dense
-from soga.mixtures.univariate import folded
 from soga.options import Options
 from soga.posterior import joint
 from soga.posterior.margins import with_margins
+from soga.posterior.terms import applied, constant, fixed, leaves_of, sampled, walked
 from soga.rewrites import gaussians, pipeline
 from soga.tracer.entry import trace
 from soga.tracer.primitives.priors import Affine, Formula, Term
@@ -35,12 +34,14 @@ _MIRRORED = {
     np.less: np.greater,
     np.less_equal: np.greater_equal,
 }
-_ON_TRUTHS = {
-    np.bitwise_and: np.logical_and,
-    np.bitwise_or: np.logical_or,
-    np.bitwise_xor: np.logical_xor,
-    np.invert: np.logical_not,
-}
+_FEW_LEAVES, _FEW_TERMS = 3, 24
+"""So many formulas, of so many numbers each, are integrated in less time than they are drawn."""
+
+_DRAWS_PER_ERROR, _MAX_DRAWS, _DRAWN_CELLS = 3.0, 40_000, 4_000_000
+"""There are `(3 / tolerance)**2` draws, and more while they take little memory."""
+
+_SELDOM, _ATOM = 100, 0.02
+
 _TURNS = 1
 """A formula has no loop to unroll."""
 
@@ -51,96 +52,6 @@ class Solved(NamedTuple):
     inferred: Inferred
     form: Form
     bounds: Bounds
-
-
-def constant(value: float) -> Affine:
-    return Affine(Form({}, value), (value, value))
-
-
-def callers_site() -> Site:
-    """The user's line that is running."""
-    frame = sys._getframe()
-    while frame.f_back is not None and is_internal(frame.f_code.co_filename):
-        frame = frame.f_back
-    file, line = frame.f_code.co_filename, frame.f_lineno
-    return Site(file, line, frame.f_code.co_name, linecache.getline(file, line).strip())
-
-
-def _scaled(term: Affine, factor: float) -> Affine:
-    if not factor:
-        return constant(0.0)
-    low, high = sorted(end * factor for end in term.bounds)
-    return Affine(term.form.scaled(factor), (low, high))
-
-
-def _sum(left: Affine, right: Affine) -> Affine:
-    low, high = (a + b for a, b in zip(left.bounds, right.bounds, strict=True))
-    return Affine(left.form.plus(right.form), (low, high))
-
-
-def _fixed(term: Term) -> float | None:
-    return term.form.const if isinstance(term, Affine) and not term.form.terms else None
-
-
-def applied(function: Any, site: Site, *operands: Term) -> Term:
-    """A function of single numbers. What is affine stays a form, and needs no inference."""
-    if function is np.divide and _fixed(operands[1]) == 0:
-        raise ZeroDivisionError("a marginal is divided by zero")
-    if function in _ON_TRUTHS and all(map(_is_truth, operands)):
-        function = _ON_TRUTHS[function]
-    match operands:
-        case [Affine() as only] if function in (np.negative, np.positive):
-            return _scaled(only, -1.0 if function is np.negative else 1.0)
-        case [Affine() as left, Affine() as right]:
-            if function in (np.add, np.subtract):
-                return _sum(left, right if function is np.add else _scaled(right, -1.0))
-            if function is np.multiply and not left.form.terms:
-                return _scaled(right, left.form.const)
-            if function in (np.multiply, np.divide) and not right.form.terms:
-                return _scaled(left, float(function(1.0, right.form.const)))
-    return Formula(function, operands, site)
-
-
-def _is_truth(term: Term) -> bool:
-    """Whether `&`, `|` and `~` should take a term for a truth value, and not for an integer."""
-    if isinstance(term, Affine):
-        return term.bounds[0] >= 0 and term.bounds[1] <= 1
-    return all(types.endswith(("?", "O")) for types in term.function.types)
-
-
-def _leaves(terms: Sequence[Term]) -> Iterator[Affine]:
-    pending, seen = list(terms), set[int]()
-    while pending:
-        if id(term := pending.pop()) not in seen:
-            seen.add(id(term))
-            if isinstance(term, Affine):
-                yield term
-            else:
-                pending += term.operands
-
-
-def sampled(inferred: Inferred, terms: Sequence[Term], n: int, seed: Any, fold: bool) -> Array:
-    """`(n, len(terms))` joint draws. With `fold`, each form is first kept within its bounds."""
-    leaves = list(_leaves(terms[::-1]))
-    columns = joint.sample(inferred, [leaf.form for leaf in leaves], n, seed).T
-    values = {
-        id(leaf): folded(column, leaf.bounds) if fold else column
-        for leaf, column in zip(leaves, columns, strict=True)
-    }
-
-    def value(term: Term) -> Array:
-        if id(term) not in values:
-            assert isinstance(term, Formula)
-            operands = [value(operand) for operand in term.operands]
-            if not any(types.startswith("d") for types in term.function.types):
-                operands = [np.rint(operand).astype(int) for operand in operands]
-            with np.errstate(all="ignore"):
-                values[id(term)] = np.asarray(term.function(*operands), float)
-            if not np.isfinite(values[id(term)]).all():
-                raise ValueError(f"this is undefined or infinite for some draws\n{term.site}")
-        return values[id(term)]
-
-    return np.array([value(term) for term in terms]).reshape(len(terms), columns.shape[1]).T
 
 
 def answered(
@@ -159,7 +70,7 @@ class _Query(Prior):
     """Some terms, as the prior of a model that does nothing but return them."""
 
     def __init__(self, inferred: Inferred, terms: Sequence[Term]) -> None:
-        self._inferred, self._formulas = with_margins(inferred, terms, list(_leaves(terms)))
+        self._inferred, self._formulas = with_margins(inferred, terms, list(leaves_of(terms)))
         self._result = Result((len(terms),), [], [])
 
 
@@ -196,13 +107,64 @@ def _inaccurate(error: float, trouble: Trouble, site: Site) -> str:
     return f"the error of this function of a posterior {size}\n{site}\n{advice}"
 
 
-def solved(inferred: Inferred, term: Term, options: Options) -> Solved:
-    """The distribution of one term."""
-    if isinstance(term, Affine):
-        return Solved(inferred, *term)
-    if term.solved is None:
-        term.solved = _compared(inferred, term, options) or together(inferred, [term], options)[0]
-    found: Solved = term.solved
+def solved(inferred: Inferred, terms: Sequence[Term], options: Options) -> list[Solved]:
+    """The distribution of each term."""
+    formulas = [term for term in terms if isinstance(term, Formula) and term.solved is None]
+    for term in formulas:
+        term.solved = _compared(inferred, term, options)
+    formulas = [term for term in formulas if term.solved is None]
+    is_many = len(formulas) > _FEW_TERMS
+    if wide := [term for term in formulas if _needs_draws(inferred, term, is_many)]:
+        for term, own in zip(wide, _from_draws(inferred, wide, options), strict=True):
+            term.solved = own
+    for term in formulas:
+        term.solved = term.solved or together(inferred, [term], options)[0]
+    return [Solved(inferred, *term) if isinstance(term, Affine) else term.solved for term in terms]
+
+
+def _needs_draws(inferred: Inferred, term: Formula, is_many: bool) -> bool:
+    """Whether nothing exact exists, and the term is too large, or one of too many, to integrate."""
+    leaves = [own for own in walked([term], _is_tail) if isinstance(own, Affine) or _is_tail(own)]
+    variables = [{v for own in leaves_of([leaf]) for v in own.form.terms} for leaf in leaves]
+    if not is_many and sum(map(bool, variables)) <= _FEW_LEAVES and not _chooses(term):
+        return False
+    parts = [{inferred.parts[variable] for variable in own} for own in variables]
+    are_apart = len(set().union(*parts)) == sum(map(len, parts))
+    return not inferred.exact or not all(
+        (are_apart and _is_tail(leaf)) or not any(inferred.parts[v].points(v)[1] for v in own)
+        for leaf, own in zip(leaves, variables, strict=True)
+    )
+
+
+def _chooses(term: Term) -> bool:
+    """Whether `np.where` may leave out an arm where that is undefined."""
+    return any(own.function is np.where for own in walked([term]) if isinstance(own, Formula))
+
+
+def _is_tail(term: Term) -> bool:
+    if not isinstance(term, Formula) or term.function not in _MIRRORED:
+        return False
+    return all(isinstance(own, Affine) for own in term.operands)
+
+
+def _from_draws(inferred: Inferred, terms: list[Formula], options: Options) -> list[Solved | None]:
+    """`None` for a lone event that was drawn too seldom."""
+    least = math.ceil((_DRAWS_PER_ERROR / options.tolerance) ** 2)
+    count = max(least, min(_MAX_DRAWS, _DRAWN_CELLS // sum(1 for _ in leaves_of(terms))))
+    folds = options.order == "auto" and not inferred.exact
+    values = sampled(inferred, terms, count, options.seed, folds).T
+    weights, found = np.full(count, 1 / count), list[Solved | None]()
+    error = math.hypot(inferred.error or 0.0, 2 / math.sqrt(count))
+    for row in values:
+        is_event = not (row % 1).any() and np.sum(row != np.median(row)) < _SELDOM
+        # Draws of stored points repeat too, but none does so often as a point mass.
+        has_atom = np.unique(row, return_counts=True)[1].max() > _ATOM * count
+        kind = Kind.INTEGER if not (row % 1).any() else Kind.MIXED if has_atom else Kind.DENSITY
+        cloud = Cloud(weights, row[None], {0: kind})
+        cloud.repeats, own = 1.0, Inferred({0: cloud}, False, error)
+        found.append(
+            None if is_event and len(terms) == 1 else Solved(own, Form({0: 1.0}), UNBOUNDED)
+        )
     return found
 
 
@@ -211,15 +173,15 @@ def _compared(inferred: Inferred, term: Formula, options: Options) -> Solved | N
     if term.function not in _MIRRORED:
         return None
     function, (left, right) = term.function, term.operands
-    if _fixed(left) is not None:
+    if fixed(left) is not None:
         function, left, right = _MIRRORED[function], right, left
-    if _fixed(right) is None:
+    if fixed(right) is None:
         left, right = applied(np.subtract, term.site, left, right), constant(0.0)
     if not isinstance(left, Affine):
         return None
     folds = options.order == "auto" and not inferred.exact
     own = joint.univariate(inferred, left.form, left.bounds if folds else UNBOUNDED)
-    edge = np.array([_fixed(right)], float)
+    edge = np.array([fixed(right)], float)
     above, at, below = (float(read(edge)[0]) for read in (own.sf, own.pmf, own.cdf))
     if function in (np.greater_equal, np.less):
         above, below = above + at, max(below - at, 0.0)

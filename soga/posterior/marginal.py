@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from soga.mixtures.univariate import Univariate
 from soga.options import Options
 from soga.posterior import formulas, intervals, joint
 from soga.posterior.operators import Operators, name_of
+from soga.posterior.terms import array_of, constant, each, reduced, sampled
 from soga.semantics.block import norms
 from soga.tracer.primitives.priors import Affine, Term
 
@@ -45,7 +46,9 @@ class Marginal(Operators):
     def error(self) -> float | None:
         """As `Posterior.error`, for this result alone. For an array, that of its worst item."""
         whole, own = self._inferred.error, self._inferred.errors
-        if not whole or not own or self._formulas is not None:
+        if self._formulas is not None and whole is not None:
+            return max(whole, *[item.inferred.error or 0.0 for item in self._solved])
+        if not whole or not own:
             return whole
         return max([own[v] for form in self._result.forms for v in form.terms], default=0.0)
 
@@ -128,9 +131,10 @@ class Marginal(Operators):
         return sample_together([self], n, seed)[0]
 
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
-        """The density as a curve and point masses as stems; for an array, a credible band.
+        """The density as a curve and point masses as stems; for an array, intervals or a band.
 
-        Options: `components=True`, `prior=` a marginal or posterior, `confidence=`, `x=`,
+        Options: `kind="cdf"` or `"sf"`, `shade=0.9`, `components=True`,
+        `prior=` a marginal or posterior, `confidence=`, `x=`,
         `band=`, `log=`, and matplotlib's `color=` and `label=`.
         """
         from soga.display import plots
@@ -204,20 +208,20 @@ class Marginal(Operators):
                     "these marginals come from different posteriors, so their dependence is "
                     "unknown; pass both to one model, which takes them as independent"
                 )
-            return _array(value._terms, value.shape)
+            return array_of(value._terms, value.shape)
         numbers = np.asarray(REAL.checked("a number combined with a marginal", value), float)
-        return _array(list(map(formulas.constant, numbers.ravel().tolist())), numbers.shape)
+        return array_of(list(map(constant, numbers.ravel().tolist())), numbers.shape)
 
-    def _applied(self, ufunc: np.ufunc, operands: tuple[Any, ...]) -> Marginal:
+    def _applied(self, ufunc: Any, operands: tuple[Any, ...]) -> Marginal:
         arrays = list(map(self._operand, operands))
         if ufunc is np.matmul:
             left, right = arrays
             shape = np.matmul(np.zeros(left.shape), np.zeros(right.shape)).shape
             left, right = np.atleast_2d(left), right if right.ndim > 1 else right[:, None]
-            products = _each(np.multiply, left[..., None], right[..., None, :, :])
-            terms, names = _folded(np.add, products, -2).reshape(shape), None
-        elif ufunc.signature is None:
-            terms = _each(ufunc, *arrays)
+            products = each(np.multiply, left[..., None], right[..., None, :, :])
+            terms, names = reduced(np.add, products, -2).reshape(shape), None
+        elif getattr(ufunc, "signature", None) is None:
+            terms = each(ufunc, *arrays)
             names = _common_names(operands, terms.shape)
         else:
             raise TypeError(f"marginals do not take `{ufunc.__name__}`; use it in the model")
@@ -228,7 +232,7 @@ class Marginal(Operators):
         np.zeros(self.shape).max(axis)  # NumPy's own errors, for a wrong axis or an empty one.
         axes = np.arange(terms.ndim)[slice(None) if axis is None else np.atleast_1d(axis)]
         for own in sorted(axes, reverse=True):
-            terms = _folded(ufunc, terms, int(own))
+            terms = reduced(ufunc, terms, int(own))
         names = None if 0 in axes else self._result.names
         return self._made(
             list(terms.flat), terms.shape, f"{ufunc.__name__}.reduce({self.name})", names
@@ -270,7 +274,7 @@ class Marginal(Operators):
 
     @cached_property
     def _solved(self) -> list[formulas.Solved]:
-        return [formulas.solved(self._inferred, term, self._options) for term in self._terms]
+        return formulas.solved(self._inferred, self._terms, self._options)
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
@@ -336,26 +340,6 @@ def _probabilities(name: str, values: Any) -> Array:
     return numbers
 
 
-def _array(terms: list[Term], shape: tuple[int, ...]) -> Array:
-    return np.fromiter(terms, object, len(terms)).reshape(shape)
-
-
-def _each(ufunc: np.ufunc, *arrays: Array) -> Array:
-    """A ufunc of broadcast arrays of terms."""
-    apply = partial(formulas.applied, ufunc, formulas.callers_site())
-    wide = np.broadcast_arrays(*arrays)
-    return _array(list(map(apply, *[array.flat for array in wide])), wide[0].shape)
-
-
-def _folded(ufunc: np.ufunc, terms: Array, axis: int) -> Array:
-    """`ufunc.reduce` of an array of terms."""
-    terms = np.moveaxis(terms, axis, 0)
-    result = terms[0, ...]
-    for place in range(1, len(terms)):
-        result = _each(ufunc, result, terms[place, ...])
-    return result
-
-
 def _common_names(operands: tuple[Any, ...], shape: tuple[int, ...]) -> tuple[Any, ...] | None:
     """The labels of an elementwise result: those of the operands that span its first axis."""
     found = {
@@ -374,7 +358,7 @@ def _common_names(operands: tuple[Any, ...], shape: tuple[int, ...]) -> tuple[An
 def sample_together(marginals: list[Marginal], n: int, seed: Any) -> list[Array]:
     """Joint draws of marginals of one posterior."""
     terms = [term for marginal in marginals for term in marginal._terms]
-    draws = formulas.sampled(marginals[0]._inferred, terms, n, seed, marginals[0]._smooth)
+    draws = sampled(marginals[0]._inferred, terms, n, seed, marginals[0]._smooth)
     ends = np.cumsum([len(marginal._terms) for marginal in marginals])
     return [
         np.asarray(m._decoded(part.reshape(len(part), *m.shape)))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from soga.graph.nodes import Prior
+from soga.posterior.functions import RULES
 
 _SYMBOLS = {
     np.add: "+",
@@ -83,7 +84,10 @@ class Operators(Prior):
             )
         return self._applied(ufunc, inputs)
 
-    def _applied(self, ufunc: np.ufunc, operands: tuple[Any, ...]) -> Any:
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return RULES.get(function, function._implementation)(*args, **kwargs)
+
+    def _applied(self, ufunc: Any, operands: tuple[Any, ...]) -> Any:
         raise NotImplementedError
 
     def _reduced(self, ufunc: np.ufunc, axis: Any) -> Any:

@@ -197,9 +197,9 @@ class Posterior:
 
         `ax` is one matplotlib axes for each plot. The other options are those of `Marginal.plot`.
         """
-        from soga.display import plots
+        from soga.display import panels
 
-        return plots.posterior(self, names, ax, **options)
+        return panels.posterior(self, names, ax, **options)
 
     def to_pandas(self, confidence: float = 0.95) -> pd.DataFrame:
         """A summary with one row for each number: mean, std, median and a central interval."""

@@ -142,7 +142,7 @@ class Sampling:
         steps = ["variable elimination"] * bool(self.roles.summed)
         steps += [f"Hamiltonian Monte Carlo over {count} unknown{'s' * (count > 1)}"]
         return Solution(
-            dict.fromkeys(variables, _cloud(graph, variables, draws.values)),
+            dict.fromkeys(variables, _cloud(graph, variables, draws.values, draws.repeats)),
             kept.log_evidence,
             ", ".join(steps),
             notes,
@@ -161,14 +161,16 @@ def _may_warm_on(graph: Graph, sampler: Sampler, target: Target, budget: Budget)
     return budget.spent < _WARM_UP_WORK * budget.allowed
 
 
-def _cloud(graph: Graph, variables: list[int], values: Array) -> Cloud:
+def _cloud(graph: Graph, variables: list[int], values: Array, repeats: float) -> Cloud:
     for variable, row in zip(variables, values, strict=True):
         if graph.kinds[variable] is Kind.MIXED:
             _part_repeats(row)
     count = values.shape[1] * values.shape[2]
-    return Cloud.of(
+    cloud = Cloud.of(
         graph, np.full(count, 1 / count), values.reshape(len(variables), count), variables
     )
+    cloud.repeats = repeats
+    return cloud
 
 
 def _is_cut_short(

@@ -30,6 +30,9 @@ _STUCK = 600
 _NO_VARIANCE, _LONG_TAIL = 1.5, 4.0
 """Tail indices. Below the second, a standard deviation settles so slowly that it is held only to
 twice the tolerance."""
+_IN_TAIL = 2.7
+"""The error of the 2.5% point of `n` independent draws, times the root of `n`."""
+
 _TAIL_DRAWS, _TAIL_WORK = 8192, 2e6
 """A tail is judged from so many draws. A long one may double the work, or add so much."""
 
@@ -197,7 +200,11 @@ def judged(
         np.where(is_slow & ~is_heavy, moments, 0.0),
         trouble,
         float(noise.max(initial=0.0) / tolerance) ** 2,
-        max(values[:1].size * float(found.means.max(initial=0.0) / 2) ** 2, 1.0),
+        max(
+            values[:1].size
+            * float(np.maximum(found.means / 2, quantiles / _IN_TAIL).max(initial=0.0)) ** 2,
+            1.0,
+        ),
     )
 
 

@@ -310,10 +310,17 @@ def _checked_row(tracer: Tracer, name: str, probabilities: Any) -> Any:
     return wrapped(items.copy())
 
 
+def _field(tracer: Tracer, *arguments: Any) -> Any:
+    from soga.tracer.primitives.fields import by_precision  # It loads SciPy's sparse solvers.
+
+    return by_precision(tracer, *arguments)
+
+
 _COMPOUNDS: dict[str, Callable[..., Any]] = {
     "truncated": _truncated,
     "dirichlet": sticks.dirichlet,
     "multinomial": sticks.multinomial,
     "multivariate_gauss": gaussians.multivariate_gauss,
+    "field": _field,
     "lkj": sticks.lkj,
 }

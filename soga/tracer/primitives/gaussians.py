@@ -44,8 +44,8 @@ def multivariate_gauss(tracer: Tracer, shape: Shape, mean: Any, cov: Any, given:
     whole, choice = (*shape, cov.shape[-1]), None
     if type(given := tracer.resolved(given)) is Choice and not has_random(given.values):
         choice = Choice(given.index, deepcopy(given.values)) if cov.ndim == 2 else None
-    groups: list[tuple[Array, _Fixed | _Random]] = [
-        (rows, _Random(tracer, part, choice) if has_random(part) else _Fixed(tracer, part))
+    groups: list[tuple[Array, Fixed | _Random]] = [
+        (rows, _Random(tracer, part, choice) if has_random(part) else Fixed(tracer, part))
         for rows, part in _groups(shape, cov)
     ]
 
@@ -58,7 +58,7 @@ def multivariate_gauss(tracer: Tracer, shape: Shape, mean: Any, cov: Any, given:
             items[rows] += covariance.noise(len(rows))
         return items.reshape(whole)
 
-    def blocks(values: Array) -> Iterator[tuple[Array, Array, _Fixed | _Random]]:
+    def blocks(values: Array) -> Iterator[tuple[Array, Array, Fixed | _Random]]:
         """The vectors that have one covariance, and the same items missing."""
         for rows, covariance in groups:
             patterns, kinds = np.unique(np.isnan(values[rows]), axis=0, return_inverse=True)
@@ -121,7 +121,7 @@ def _normals(b: Builder, *shape: int) -> Array:
     return np.array([b.variable(Kind.NOISE) for _ in np.ndindex(shape)], int).reshape(shape)
 
 
-class _Fixed:
+class Fixed:
     """A covariance matrix of numbers."""
 
     def __init__(self, tracer: Tracer, matrix: Array) -> None:

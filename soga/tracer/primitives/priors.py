@@ -27,7 +27,7 @@ class Affine(NamedTuple):
 
 @dataclass(eq=False)
 class Formula:
-    """A ufunc of single numbers of a posterior, written at `site`."""
+    """A NumPy function of single numbers of a posterior, written at `site`."""
 
     function: Any
     operands: tuple[Term, ...]
@@ -84,7 +84,9 @@ class Priors:
 
     def _computed(self, formula: Formula, operands: list[Any]) -> Any:
         try:
-            return active().operate(formula.function, *operands)
+            if isinstance(formula.function, np.ufunc):
+                return active().operate(formula.function, *operands)
+            return formula.function(*operands)
         except Exception as error:
             raise as_model_error(error).at(formula.site) from None
 

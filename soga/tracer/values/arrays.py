@@ -167,6 +167,17 @@ class Mapped(Recipe):
         return arithmetic.range_of(function, *ends)
 
 
+class Scaled(Recipe):
+    """A SciPy sparse matrix, times a random number."""
+
+    def __init__(self, matrix: Any, factor: Any) -> None:
+        super().__init__(matrix.shape)
+        self.matrix, self.factor = matrix, factor
+
+    def compute(self) -> Array:
+        return objects(self.factor * self.matrix.toarray())
+
+
 def is_data(value: Any) -> bool:
     return isinstance(value, NUMBERS) or (isinstance(value, np.ndarray) and value.dtype != object)
 

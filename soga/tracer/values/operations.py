@@ -24,11 +24,12 @@ from soga.tracer.values import (
     dtypes,
     gaps,
 )
-from soga.tracer.values.arrays import RandomArray, is_array, objects, ragged
+from soga.tracer.values.arrays import RandomArray, Scaled, is_array, is_data, objects, ragged
 from soga.tracer.values.methods import like, like_product
 from soga.tracer.values.symbolic import (
     ABSENT,
     MISSING,
+    NUMBERS,
     NUMERIC,
     PLAIN_DATA,
     TRUTHS,
@@ -110,6 +111,10 @@ def operate(tracer: Tracer, function: Any, *values: Any) -> Any:
 
 
 def _on_arrays(tracer: Tracer, function: Any, values: tuple[Any, ...]) -> Any:
+    if (scaled := _scaled_matrix(function, values)) is not None:
+        return scaled
+    if function in (np.add, np.subtract):
+        values = tuple(value.toarray() if hasattr(value, "tocsr") else value for value in values)
     if function is np.matmul:
         whole = contractions.product(tracer, *values)
         result = broadcasting.matmul(tracer, *values) if whole is None else whole
@@ -120,6 +125,23 @@ def _on_arrays(tracer: Tracer, function: Any, values: tuple[Any, ...]) -> Any:
     if type(result) is RandomArray:
         result.kind = dtypes.of_result(tracer, function, values)
     return result
+
+
+def _scaled_matrix(function: Any, values: tuple[Any, ...]) -> Any:
+    """A matrix of numbers times or over a number, kept so that a draw can tell the two apart."""
+    if function not in (np.multiply, np.divide):
+        return None
+    matrix, factor = values[:: -1 if function is np.multiply and is_array(values[1]) else 1]
+    recipe = getattr(matrix, "recipe", None)
+    if type(factor) is not Scalar and not (type(recipe) is Scaled and isinstance(factor, NUMBERS)):
+        return None
+    if function is np.divide:
+        is_square = is_data(matrix) and matrix.ndim == 2 and len(set(matrix.shape)) == 1
+        is_sparse = type(recipe) is Scaled or hasattr(matrix, "tocsr")
+        return (1 / factor) * matrix if is_square or is_sparse else None
+    if type(recipe) is Scaled:
+        return RandomArray(Scaled(recipe.matrix, recipe.factor * factor))
+    return RandomArray(Scaled(matrix.copy(), factor)) if hasattr(matrix, "tocsr") else None
 
 
 def _on_numbers(tracer: Tracer, function: Any, values: tuple[Any, ...]) -> Any:

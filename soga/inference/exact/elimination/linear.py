@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from soga.distributions.families import GAUSS, LOG_WEIGHT
+from soga.distributions.families import GAUSS, LOG_SQRT_2PI, LOG_WEIGHT
 from soga.graph.forms import AT_ZERO, Argument, Array, Call, Form
 from soga.graph.nodes import (
     NO_OUTPUT,
@@ -135,6 +135,8 @@ class LinearModel:
         self._values[variable] = {self._unknown(0): _ONE}
         if proper:
             self._priors.append(variable)
+        else:  # The integral takes each unknown's normal prior to be normalised.
+            self._log_jacobian = self._log_jacobian.scaled(1.0, LOG_SQRT_2PI)
         return self._values[variable]
 
     def _value(self, variable: int) -> Linear:

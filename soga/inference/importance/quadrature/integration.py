@@ -25,6 +25,10 @@ _RAREST = 1e-6
 """Below this, a probability is not held to a relative error."""
 _NEAR = 2.5
 """In tolerances. A few more rounds can be expected to mend such an error."""
+_PER_OUTCOME, _SMOOTHING_WORK = 500, 2e4
+"""The nodes that are wanted for each outcome of a discrete result, while they take so many
+microseconds."""
+
 _CHEAP_ROUND = 3e4
 """Microseconds. A round that costs less is worth it even if the tolerance is met already."""
 
@@ -105,7 +109,7 @@ class _Rounds:
             if missed := self._scouts_join(found, means, variances):
                 best = found._replace(evidence_error=np.inf)
             elif not unresolved.any() and (found.error < goal or self._is_enough(found)):
-                return found
+                return self._with_smooth_masses(found, values)
             is_near = 0.9 * budget.tolerance < best.error < _NEAR * budget.tolerance
             left = budget.left + budget.reserve * (is_near and self.fit.error < goal)
             if left < self.count * self.cost or turn == 15:
@@ -137,6 +141,20 @@ class _Rounds:
                 self.count = power_of_two(min(wanted, left / self.cost), self.count, self.most)
             found, values = self._round(turn + 1)
         return best
+
+    def _with_smooth_masses(self, found: Nodes, values: Values) -> Nodes:
+        """Moments settle long before the probabilities of many outcomes do."""
+        integrand = self.integrand
+        rows = found.results[integrand.watched][integrand.discrete[integrand.watched]]
+        outcomes = max([len(np.unique(row)) for row in rows[:_ALL_WIDE]], default=0)
+        while (
+            integrand.dimension > 1
+            and proposal.effective(found.weights) < _PER_OUTCOME * outcomes
+            and self.count * self.cost < min(_SMOOTHING_WORK, self.budget.left)
+            and self.count < self.most
+        ):
+            found, values = self._doubled(found, values)
+        return found
 
     def _is_enough(self, found: Nodes) -> bool:
         is_within = np.hypot(found.error, self.fit.error) < 0.85 * self.budget.tolerance
