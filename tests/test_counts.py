@@ -235,7 +235,7 @@ def test_counts_too_dense_for_a_table_are_integrated():
 
 
 def test_an_unreliable_answer_is_not_unrolled_in_the_hope_that_it_settles(monkeypatch):
-    def fails(problem, exact):
+    def fails(*_):
         raise NoDensity
 
     monkeypatch.setattr("soga.inference.importance.solve", fails)

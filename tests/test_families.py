@@ -263,7 +263,7 @@ def test_a_large_factor_is_one_node():
         ("negative_binomial(2, mean=-1)", "mean .* -1"),
         ("weibull(0, 1)", "shape .* 0"),
         ("cauchy(0, -1)", "scale .* -1"),
-        ("draw(stats.poisson(3), low=1)", "continuous draws only"),
+        ("draw(stats.poisson(3), low=1)", "cannot truncate this poisson"),
         ("draw(stats.gamma, scale=2)", "missing .* 'a'"),
         ("draw(stats.gamma(2), 3)", "has its own"),
         ("draw(stats.invgamma, randint(0, 2))", "a must be"),

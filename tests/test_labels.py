@@ -94,7 +94,6 @@ def test_a_random_label_is_looked_up():
         ("gauss(0, 1, labels=[None])", "row 0 .* is missing"),
         ("a[None]", "label that is looked up is missing"),
         ("gauss(0, 1, labels=3)", "one column"),
-        ("gauss(0, 1, labels=[1], size=1)", "both labels and size"),
         ("a + gauss(0, 1, labels=['Anoka', 'Hennepin'])", "different labels"),
         ("gauss(a, 1, labels=['Anoka', 'Hennepin'])", "different labels"),
     ],
@@ -130,3 +129,8 @@ def test_a_result_keeps_its_labels_as_a_prior():
     earlier = only(program("return gauss([1, 5], 1, labels=[1, 0])").posterior())
     model = soga.from_source("def later(a):\n    return a[0]")
     assert only(model.posterior(earlier)).mean() == exactly(5)
+
+
+def test_labels_are_the_first_axis_and_a_size_is_the_rest():
+    found = only(program("return gauss([3, 7], 1, labels=list('aba'), size=2)").posterior())
+    assert found.shape == (2, 2) and found["b"].mean() == pytest.approx([3, 7])

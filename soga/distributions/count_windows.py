@@ -34,8 +34,9 @@ def draw(
         return run.draw(family, location, 1.0, shapes, size)
     if family.at_most is None:
         raise ModelError(
-            f"`low` and `high` cannot truncate a {family.name} draw",
-            "Draw it whole, and `observe` that it lies in the range.",
+            f"`low` and `high` cannot truncate this {family.name} draw",
+            "Of counts, `poisson`, `binomial`, `geometric` and `negative_binomial` take them. Draw "
+            "another whole, and `observe` that it lies in the range.",
         )
     draw_shape(size, low, high, *shapes)
     low, high = (_whole_end(name, end) - location for name, end in (("low", low), ("high", high)))

@@ -23,7 +23,7 @@ from soga.graph.nodes import Draw, Kind, kind_of
 from soga.options import check_count
 from soga.runtime import Compound, Handler, draw_shape, improper, invalid_shapes
 from soga.tracer.builder import Builder
-from soga.tracer.primitives import gaussians, sticks
+from soga.tracer.primitives import fields, gaussians, sticks
 from soga.tracer.primitives.weights import argument, factor
 from soga.tracer.python import control
 from soga.tracer.values import arithmetic, broadcasting, conditions
@@ -310,17 +310,11 @@ def _checked_row(tracer: Tracer, name: str, probabilities: Any) -> Any:
     return wrapped(items.copy())
 
 
-def _field(tracer: Tracer, *arguments: Any) -> Any:
-    from soga.tracer.primitives.fields import by_precision  # It loads SciPy's sparse solvers.
-
-    return by_precision(tracer, *arguments)
-
-
 _COMPOUNDS: dict[str, Callable[..., Any]] = {
     "truncated": _truncated,
     "dirichlet": sticks.dirichlet,
     "multinomial": sticks.multinomial,
     "multivariate_gauss": gaussians.multivariate_gauss,
-    "field": _field,
+    "field": fields.by_precision,
     "lkj": sticks.lkj,
 }

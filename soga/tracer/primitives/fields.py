@@ -7,17 +7,14 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
 
 from soga.distributions import families
 from soga.distributions.families import LOG_SQRT_2PI
-from soga.distributions.fields import Field
 from soga.distributions.parameters import POSITIVE, REAL
 from soga.graph.forms import AT_ZERO, UNBOUNDED, Array, Form
 from soga.graph.nodes import Draw, Kind, Observe
-from soga.graph.sparse import SparseForm
 from soga.tracer.builder import ONE
-from soga.tracer.primitives import draws, gaussians
+from soga.tracer.primitives import gaussians, weights
 from soga.tracer.primitives.joints import Joint
 from soga.tracer.primitives.sticks import kept
 from soga.tracer.values import affine
@@ -25,6 +22,7 @@ from soga.tracer.values.arrays import RandomArray, Scaled, objects, wrapped
 from soga.tracer.values.symbolic import has_random, scalar
 
 if TYPE_CHECKING:
+    from soga.distributions.fields import Field
     from soga.tracer.tracer import Tracer
 
 _SMALL = 120
@@ -35,6 +33,8 @@ _SLACK = 1e-4
 
 
 def by_precision(tracer: Tracer, shape: tuple[int, ...], mean: Any, precision: Any) -> Any:
+    from soga.distributions.fields import Field  # It loads SciPy's sparse solvers.
+
     if (parts := _as_multiple(tracer, precision)) is None:
         cov = tracer.call(np.linalg.inv, (precision,), {})
         return gaussians.multivariate_gauss(tracer, shape, mean, (cov + cov.T) / 2, None)
@@ -66,7 +66,7 @@ def by_precision(tracer: Tracer, shape: tuple[int, ...], mean: Any, precision: A
 
 def _as_multiple(tracer: Tracer, precision: Any) -> tuple[Any, Any] | None:
     """A matrix of numbers and its factor, if a matrix is such a product."""
-    if sparse.issparse(precision):
+    if hasattr(precision, "tocsr"):
         return precision, 1.0
     if isinstance(recipe := getattr(precision, "recipe", None), Scaled):
         return recipe.matrix, recipe.factor
@@ -88,6 +88,10 @@ def _as_multiple(tracer: Tracer, precision: Any) -> tuple[Any, Any] | None:
 
 def _sparse_draw(tracer: Tracer, field: Field) -> Array:
     """Flat unknowns, weighed by the field's density."""
+    from scipy import sparse
+
+    from soga.graph.sparse import SparseForm
+
     b, held = tracer.builder, math.sqrt(field.unit) / _SLACK
     labels = (), families.FLAT, (1.0,), None, True
     items = [scalar(b.define(Draw, Kind.DENSITY, UNBOUNDED, *labels)) for _ in range(field.size)]
@@ -96,5 +100,5 @@ def _sparse_draw(tracer: Tracer, field: Field) -> Array:
     variables = np.array([item.variable for item in items], np.intp)
     b.add(Observe, (SparseForm(variables, rows, np.zeros(rows.shape[0])), ONE), AT_ZERO, 1.0)
     normaliser = field.log_determinant / 2 + null.shape[0] * (math.log(held) + LOG_SQRT_2PI)
-    draws.factor(tracer, normaliser)
+    weights.factor(tracer, normaliser)
     return np.fromiter(items, object)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
+from soga.errors import ModelError
 from soga.graph.forms import Array
 from soga.inference.audit import moments
 from soga.inference.budget import Budget
@@ -82,8 +84,10 @@ def without_variance(integrand: Integrand, found: Nodes) -> Array:
     def evaluate(points: Array) -> tuple[Array, Array]:
         logs, values = np.full(points.shape[1], -np.inf), np.zeros((len(rows), points.shape[1]))
         if (is_near := (np.abs(points - centre) < _FAR).all(axis=0)).any():
-            own = integrand.function(near := points[:, is_near])
-            logs[is_near], values[:, is_near] = own.log_weights + log_prior(near), own.results[rows]
+            with suppress(ModelError):  # So far out, underflow can leave a result undefined.
+                own = integrand.function(near := points[:, is_near])
+                logs[is_near] = own.log_weights + log_prior(near)
+                values[:, is_near] = own.results[rows]
         return logs, values
 
     if len(rows) and integrand.dimension:
