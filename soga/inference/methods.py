@@ -8,6 +8,7 @@ import numpy as np
 
 from soga.density.lowering.kernels import NoDensity
 from soga.errors import LimitError, ModelError
+from soga.graph.forms import Form
 from soga.graph.nodes import Graph, Require
 from soga.inference import importance, plan
 from soga.inference.audit import field
@@ -26,6 +27,9 @@ _OVERTIME = 2.5
 """An answer that is on course to meet the tolerance may take this many times as much."""
 _SAMPLING_WORK = 6e7
 """The sampler's, at the default tolerance."""
+_MAX_DOUBT = 0.5
+"""With more error than this, fixed points say nothing of a spread."""
+
 _MORE_MASS = 1.0
 """If fixed points find so much more log evidence than the sampler, it has missed a mode."""
 
@@ -67,8 +71,7 @@ class Methods:
             raise failure
         if first is None or second is None:
             return first or second
-        gain = (first.log_evidence or 0.0) - (second.log_evidence or 0.0)
-        has_missed = own.method is Method.IMPORTANCE and gain > _MORE_MASS + second.evidence_error
+        has_missed = own.method is Method.IMPORTANCE and _has_missed(second, first)
         return first if has_missed or first.mendable < second.mendable else second
 
     def integrated(self, own: Plan, exact: Solution | None) -> Solution | None:
@@ -100,3 +103,13 @@ class Methods:
             sampling = method.Sampling(own.graph, own.roles, budget, self.suspects, seed)
             return sampling.recalled(self.context.memories) or (sampling.solved() if anew else None)
         return None
+
+
+def _has_missed(sampled: Solution, weighed: Solution) -> bool:
+    """Whether fixed points, with their true weights, have found mass that the chains have not."""
+    gain = (weighed.log_evidence or 0.0) - (sampled.log_evidence or 0.0)
+    forms = [Form({variable: 1.0}) for variable in sampled.parts if variable in weighed.parts]
+    own, wider = (found.moments(forms)[1] for found in (sampled, weighed))
+    doubt = weighed.mendable + sampled.mendable
+    is_wider = doubt < _MAX_DOUBT and bool(np.any(wider > own * (1 + doubt)))
+    return gain > _MORE_MASS + sampled.evidence_error or is_wider

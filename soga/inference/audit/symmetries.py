@@ -17,7 +17,9 @@ _APART = 3.0
 """Chains whose means differ by so many of their own deviations are in different places."""
 _MAX_MATCHED, _MAX_TRIED = 300, 16
 _MAX_ELEMENTS, _MAX_CELLS = 50_000, 2**23
-_EQUAL = 1e-7
+_EQUAL, _ROUNDING = 1e-5, 1e-12
+"""How far log densities may differ: outright, and as a share of their size, which may be huge."""
+
 _OVERLAP = (1.0, 6.0)
 """In deviations. A nearer image is the mode itself, and a further one is another mode."""
 
@@ -68,7 +70,7 @@ class Symmetries:
 
     def _holds(self, images: Array, points: Array) -> bool:
         logs = self._log_density(np.hstack([points, _applied(images, points)])).reshape(2, -1)
-        return bool((np.abs(logs[0] - logs[1]) < _EQUAL * (10 + np.abs(logs[0]))).all())
+        return bool((np.abs(logs[0] - logs[1]) < _EQUAL + _ROUNDING * np.abs(logs[0])).all())
 
     def _add(self, images: Array) -> None:
         """With all that it generates, unless those are too many."""
