@@ -30,6 +30,7 @@ from soga.distributions.draws import (
     uniform,
     weibull,
 )
+from soga.distributions.selections import choice, permutation
 from soga.distributions.vectors import dirichlet, lkj, multinomial, multivariate_gauss
 from soga.errors import (
     AccuracyWarning,
@@ -64,6 +65,7 @@ __all__ = [
     "binomial",
     "categorical",
     "cauchy",
+    "choice",
     "dirichlet",
     "draw",
     "exponential",
@@ -86,6 +88,7 @@ __all__ = [
     "negative_binomial",
     "observe",
     "order",
+    "permutation",
     "poisson",
     "prune",
     "randint",

@@ -52,12 +52,18 @@ class ModelError(SogaError):
     """The model cannot be read, or a parameter is invalid."""
 
 
+class CannotTraceError(ModelError):
+    """The model may be valid Python, but has no graph. It can still be run."""
+
+
 class ZeroEvidenceError(SogaError):
     """An observation is impossible."""
 
 
 class LimitError(SogaError):
     """The model is larger than a limit allows."""
+
+    option: str | None = None
 
 
 class SogaWarning(UserWarning):
@@ -68,12 +74,20 @@ class AccuracyWarning(SogaWarning):
     """The estimated error is above the tolerance."""
 
 
+OBSERVED_COUNT = (
+    "`observe` got a count, and so only observes that it is not 0\n"
+    "Compare it with the data, as in `observe(binomial(10, p) == 7)`, or write `> 0`."
+)
+
+
 def over_limit(what: str, option: str, limit: int, advice: str = "") -> LimitError:
     """The error for passing the limit that `option` sets."""
-    return LimitError(
+    error = LimitError(
         f"{what} (the limit is {option}={limit:,})",
         f"{advice} To allow more, use `model.options({option}=...)`.".strip(),
     )
+    error.option = option
+    return error
 
 
 def out_of_range(what: str) -> ModelError:

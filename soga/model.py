@@ -174,10 +174,12 @@ def _infer(
     model: Model, args: tuple[Any, ...], kwargs: dict[str, Any], observes: bool
 ) -> Posterior:
     from soga.inference.driver import infer  # Most of the package: `import soga` stays quick.
+    from soga.inference.nesting import once
     from soga.posterior.calls import Call, KeptCall
 
     call = Call(model, args, kwargs, observes)
-    posterior = infer(call.request)
+    request = call.request
+    posterior: Posterior = once(request, functools.partial(infer, request))
     posterior._call = KeptCall(call)
     return posterior
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from soga.errors import ModelError
 
@@ -35,6 +35,8 @@ class Options:
     max_paths: int = 4096
     max_states: int = 1_000_000
     max_memory: int = 1_000_000_000
+
+    is_hasty: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.order != "auto":
@@ -71,6 +73,14 @@ class Options:
             if name.startswith("max_") and not (name == "max_components" and value is None):
                 check_count(name, value)
 
+    @property
+    def may_simulate(self) -> bool:
+        """A limit that the user has set is kept, as is the paper's semantics."""
+        limits = [own for own in dataclasses.fields(self) if own.name.startswith("max_")]
+        return self.order == "auto" and all(
+            getattr(self, own.name) == own.default for own in limits
+        )
+
     def changed(self, **changes: Any) -> Options:
         """These options with some replaced."""
         for name in changes.keys() - vars(self).keys():
@@ -78,6 +88,12 @@ class Options:
                 f"there is no option `{name}`", f"The options are {', '.join(vars(self))}."
             )
         return dataclasses.replace(self, **changes)
+
+
+class HastyOptions(Options):
+    """For a first attempt, which gives up early where running the model may be the quicker."""
+
+    is_hasty = True
 
 
 def check_count(name: str, value: Any) -> int:

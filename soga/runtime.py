@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, NamedTuple, cast
@@ -28,6 +28,7 @@ class Handler:
     The tracer and the enumerating oracle are subclasses.
     """
 
+    is_simulating = False
     places: Any = None
     """What every public draw goes through, if a trace keeps its draws by place."""
 
@@ -81,6 +82,23 @@ class Handler:
     def pick(self, values: Any, index: Any) -> Any:
         """`values[index]`."""
         return values[index]
+
+    def settled(self, value: Any) -> Any:
+        """A value that is about to be stored."""
+        return value
+
+    def members(self, values: Any) -> list[Any]:
+        """The items of a collection, in a new list. A set's are in an order that repeats."""
+        if type(values) in (list, tuple, str, range):
+            return list(values)
+        if isinstance(values, set | frozenset):
+            return sorted(values, key=repr)
+        if not isinstance(values, Iterable) and not hasattr(values, "__getitem__"):
+            raise ModelError(
+                f"a collection is needed here, but this is {values!r}",
+                "Give a list, or a `range`.",
+            )
+        return values.tolist() if type(values) is np.ndarray and values.ndim == 1 else list(values)
 
     def observe(self, condition: Any) -> None:
         """Condition on `condition`."""

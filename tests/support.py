@@ -13,6 +13,9 @@ from soga.density.machine import jit
 
 NAMES = {"np": np, "math": math, "stats": stats, "special": special, "itertools": itertools}
 
+TRACED = {"max_paths": 4000}
+"""With a limit set, a model that cannot be traced is refused, and not run as plain Python."""
+
 CAN_COMPILE = jit.obstacle() is None
 needs_compiler = pytest.mark.skipif(not CAN_COMPILE, reason="llvmlite does not work here")
 

@@ -10,7 +10,7 @@ import soga
 import soga.testing
 from soga import bernoulli, gauss, observe
 from soga.testing import assert_agrees
-from tests.support import assert_near, exactly, only, program
+from tests.support import TRACED, assert_near, exactly, only, program
 from tests.test_constructs import DISCRETE
 
 
@@ -182,7 +182,6 @@ def test_the_log_of_a_positive_draw_is_no_error(order):
         ("assert randint(0, 5) < 5, 'too big'", "too big"),
         ("if gauss(0, 1, size=2) > 0:\n    pass", "no single truth value"),
         ("try:\n    x = gauss(0, 1)\nfinally:\n    pass", "`try` is not supported"),
-        ("yield gauss(0, 1)", "`yield`"),
         ("class A:\n    pass", "`class`"),
         ("return [i for i in range(3) if bernoulli(0.5)]", "random length"),
         ("return len({randint(0, 9) for _ in range(9)})", "set or the keys"),
@@ -200,7 +199,7 @@ def test_the_log_of_a_positive_draw_is_no_error(order):
 @pytest.mark.parametrize("order", [2, "auto"])
 def test_what_cannot_be_done_is_an_error_at_the_users_line(body, message, order):
     with pytest.raises(soga.ModelError, match=message) as caught:
-        program(body).options(order=order).posterior()
+        program(body).options(order=order, **TRACED).posterior()
     assert (caught.value.site.line, caught.value.site.source) == (2, body.splitlines()[0])
     assert caught.value.remedy
 

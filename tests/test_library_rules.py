@@ -18,7 +18,7 @@ import soga
 from soga import bernoulli
 from soga.tracer.libraries import arranging, numpy_rules, reductions, scipy_rules, standard
 from soga.tracer.values.arrays import Rows
-from tests.support import only, program
+from tests.support import TRACED, only, program
 
 CALLS = 8
 """Generated for each function."""
@@ -422,7 +422,7 @@ def test_an_unknown_argument_is_refused(function):
 def test_an_argument_that_a_rule_lacks_is_not_dropped(text):
     body = f"x = gauss(0, 1, size=2)\nreturn {text}"
     with pytest.raises(soga.ModelError, match="line 3"):
-        program(body, statistics=statistics, bisect=bisect).posterior()
+        program(body, statistics=statistics, bisect=bisect).options(**TRACED).posterior()
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ from scipy import special, stats
 import soga
 from soga import bernoulli, gauss
 from soga.tracer.replay import bytecode
-from tests.support import exactly, only, program
+from tests.support import TRACED, exactly, only, program
 
 __offset = 1.0
 _Base__offset = 2.0
@@ -177,22 +177,25 @@ def test_a_change_with_random_values_is_made_once(body, mean):
         (lambda: array.array("d", [1]), "a.fromlist([2.0])", len),
         (queue.Queue, "a.put(1)", queue.Queue.qsize),
         (lambda: collections.UserList([1]), "a.clear()", len),
-        (lambda: pd.DataFrame({"x": [1.0]}), "a.insert(0, 'y', 2)", lambda a: a.shape),
+        (lambda: pd.DataFrame({"x": [1.0]}), "a.insert(0, 'y', 2)", lambda a: a.shape[1]),
         (lambda: pd.Series([1.0, np.nan]), "a.pop(0)", len),
     ],
 )
-def test_data_that_cannot_be_joined_are_refused_and_left_as_they_were(make, change, read):
-    data = make()
+def test_data_that_cannot_be_joined_are_run_and_left_as_they_were(make, change, read):
+    data, changed = make(), make()
+    exec(change, {"a": changed})
+    body = f"if bernoulli(0.25):\n    {change}\nreturn read(a)"
     with pytest.raises(soga.ModelError, match="some paths only"):
-        mean_of(f"if bernoulli(0.5):\n    {change}\nreturn 1", a=data)
+        program(body, a=data, read=read).options(**TRACED).posterior()
+    assert mean_of(body, a=data, read=read) == exactly(0.25 * read(changed) + 0.75 * read(make()))
     assert read(data) == read(make())
 
 
 def test_numpy_does_not_store_random_values_unseen():
+    body = "a = np.zeros(2)\nnp.putmask(a, [True, False], randint(0, 2, size=2))\nreturn a"
+    assert mean_of(body) == exactly([1, 0])
     with pytest.raises(soga.ModelError, match="Assign to the items"):
-        mean_of("a = np.zeros(2)\nnp.putmask(a, [True, False], randint(0, 2, size=2))\nreturn a")
-    with pytest.raises(soga.ModelError, match="Assign to the items"):
-        mean_of("np.put(np.zeros(2), 0, gauss(0, 1))")
+        program("np.put(np.zeros(2), 0, gauss(0, 1))").options(**TRACED).posterior()
 
 
 def test_a_librarys_change_to_a_global_is_undone():
@@ -238,9 +241,9 @@ def boxed():
         "BOX[0] = bernoulli(0.5)\nreturn boxed.posterior()['BOX[0]'].mean()",
     ],
 )
-def test_inference_from_a_models_random_values_is_refused(body):
+def test_inference_from_a_models_random_values_is_never_traced(body):
     with pytest.raises(soga.ModelError, match="inferred inside a model"):
-        mean_of(body, same=same, boxed=boxed, BOX=BOX)
+        program(body, same=same, boxed=boxed, BOX=BOX).options(**TRACED).posterior()
 
 
 def test_inference_from_plain_values_may_run_inside_a_model():

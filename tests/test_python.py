@@ -22,7 +22,7 @@ import soga as sg
 from examples import paper_models
 from soga import bernoulli, exponential, gauss, observe
 from soga import gauss as normal
-from tests.support import exactly, only, program
+from tests.support import TRACED, exactly, only, program
 
 DEFINITION = """\
 import math, soga
@@ -373,7 +373,7 @@ def test_a_data_frame_serves_as_a_design_matrix():
 )
 def test_endless_work_names_its_line_and_its_option(body, option):
     with pytest.raises(soga.LimitError, match=rf"{option}[\s\S]*line [2-4]"):
-        program(body).posterior()
+        program(body).options(**TRACED).posterior()
 
 
 def test_endless_recursion_through_native_code_is_no_crash():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import soga
-from tests.support import exactly, only, program
+from tests.support import TRACED, exactly, only, program
 
 pd = pytest.importorskip("pandas")
 NAN = np.nan
@@ -38,7 +38,8 @@ def test_a_polars_frame_is_a_matrix():
     frame = pytest.importorskip("polars").DataFrame({"u": [1, 2], "v": [3.0, 4.0]})
     assert mean_of("return frame @ gauss([1, 10], 1)", frame=frame) == exactly([31, 42])
     with pytest.raises(soga.ModelError, match="Keep them in an array"):
-        mean_of("return frame.with_columns(mu=gauss(0, 1) * frame['u'])", frame=frame)
+        body = "return frame.with_columns(mu=gauss(0, 1) * frame['u'])"
+        program(body, frame=frame).options(**TRACED).posterior()
 
 
 OBSERVATIONS = [

@@ -97,6 +97,11 @@ def bernoulli(p: Any, *, size: Size = None) -> Any:
 @labelled
 def categorical(probs: Any, *, size: Size = None) -> Any:
     """An index into `probs`, drawn with those probabilities."""
+    if isinstance(probs, dict) or (type(probs) in (list, tuple) and str in map(type, probs)):
+        raise ModelError(
+            "categorical() takes probabilities, and gives an index into them",
+            'To draw one of some values, write `choice(["red", "blue"])`, with weights if needed.',
+        )
     return handler.get().categorical("probs", probs, size)
 
 

@@ -329,7 +329,8 @@ def labelled(draw: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(draw)
     def public(*args: Any, labels: Any = None, **kwargs: Any) -> Any:
         if (places := handler.get().places) is not None:
-            return places.drawn(lambda: anywhere(args, kwargs, labels))
+            call = None if kwargs or labels is not None else (draw, *args)
+            return places.drawn(lambda: anywhere(args, kwargs, labels), call)
         return anywhere(args, kwargs, labels)
 
     def anywhere(args: Any, kwargs: dict[str, Any], labels: Any) -> Any:

@@ -29,8 +29,9 @@ class Domain(NamedTuple):
 
     def checked(self, name: str, value: Any) -> Any:
         """A concrete parameter as a float or a float array, if it is valid."""
-        if type(value) in (float, int) and not self.integer and self.region.holds(value):
-            return float(value)
+        if type(value) in (float, int) and self.region.holds(value):
+            if not self.integer or not value % 1:
+                return float(value)
         numbers = to_numbers(value, name)
         valid = self.region.holds(numbers)
         if self.integer:

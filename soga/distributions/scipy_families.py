@@ -14,7 +14,7 @@ from soga.density.formulas import Term
 from soga.distributions import families
 from soga.distributions.families import Continuous, Discrete, Function
 from soga.distributions.parameters import POSITIVE, REAL, WHOLE, Domain
-from soga.errors import ModelError
+from soga.errors import CannotTraceError, ModelError
 from soga.graph.forms import INF, UNBOUNDED, Bounds, Region
 from soga.runtime import Handler
 
@@ -78,14 +78,26 @@ def standardised(run: Handler, given: Any, args: Any, kwargs: dict[str, Any]) ->
         if not all(hasattr(given, name) for name in ("dist", "args", "kwds")):
             raise _not_frozen(given)
         values = (*given.args, *given.kwds.values())
-        if all(isinstance(v, int | float | np.number) for v in values):
+        if all(isinstance(v, int | float | np.number) for v in values) or _takes_vector(given.dist):
+            if any(np.asarray(value).dtype == object for value in values):
+                raise CannotTraceError(
+                    f"soga cannot follow {given.dist.name} with a random vector",
+                    "Write it out, as `poisson_binom` is a sum of `bernoulli` draws.",
+                )
             return Standardised(from_scipy(given), 0.0, 1.0, ())
         given, args, kwargs = given.dist, given.args, given.kwds
     elif not (args or kwargs):
         raise _not_frozen(given)
+    if _takes_vector(given):
+        return standardised(run, given(*args, **kwargs), (), {})
     if isinstance(given, type):
         return _of_newer_class(run, given, args, kwargs)
     return _of_classic(run, given, args, kwargs)
+
+
+def _takes_vector(dist: Any) -> bool:
+    """Whether a family's one shape is a vector, so that SciPy states no range for it."""
+    return bool(getattr(dist, "numargs", 0)) and len(_domains(dist)) < dist.numargs
 
 
 def _not_frozen(given: Any) -> ModelError:

@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import compress
 
-from soga.errors import AccuracyWarning, Site, SogaError, warn
+from soga.density.builder import TooDenseError
+from soga.errors import (
+    AccuracyWarning,
+    CannotTraceError,
+    LimitError,
+    ModelError,
+    Site,
+    SogaError,
+    warn,
+)
 from soga.graph.forms import variables_of
 from soga.inference import answers
 from soga.inference.budget import Advance
@@ -17,15 +27,19 @@ from soga.inference.node_by_node import Context
 from soga.inference.progress import Progress, unwatched
 from soga.inference.solution import Answer, Trouble
 from soga.inference.unrolling import FIRST_UNROLL, Unrolled, unrolled
-from soga.options import Options
+from soga.options import HastyOptions, Options
 from soga.posterior.posterior import Posterior
 from soga.reasons import Note, Reason
 from soga.rewrites import pipeline
 from soga.tracer.entry import Trace, trace
+from soga.tracer.python import mistakes
 from soga.tracer.request import Request
+from soga.tracer.stack import with_deep_stack
+from soga.tracer.values.symbolic import UnjoinableError
 
 _MAX_NAMED = 8
 _GOOD_EVIDENCE = 0.1
+
 _IGNORED = (
     "`prior()` ignores every `observe`, and so also these, which only order or bound unknowns\n{}\n"
     "To make that part of the prior, draw with `np.sort(...)`, or with `low=` and `high=`."
@@ -52,17 +66,87 @@ _ADVICE = {
     "only a summary of that is at hand. Fit all the data in one model.",
     Trouble.RARE_EVENT: "The probability of a rare outcome is unsure, by that share of itself. A "
     "lower `tolerance` allows more work.",
+    Trouble.FEW_RUNS: "This model can only be simulated, and too few runs fit the observations or "
+    "reach a result's tail. A lower `tolerance` allows more runs.",
 }
 
 
 def infer(request: Request, rewrites: frozenset[str] = pipeline.OPTIONAL) -> Posterior:
     options = request.options
+    for message in mistakes.warnings_of(inspect.unwrap(request.function), request.text):
+        warn(message)
     with roomy(options), Progress(options.progress, request.function.__name__) as progress:
-        keeps = options.order == "auto" and "loops" in rewrites
-        found = unrolled(request, rewrites, progress.advance, partial(trace, keep_loops=keeps))
-        if found.trace.has_ignored_bounds and (sites := _ignored_constraints(request, found.turns)):
-            warn(_IGNORED.format("\n".join(map(str, sites))))
-        return solved(found, options, rewrites, progress.advance)
+        by_graph = partial(_by_graph, request, rewrites, progress.advance)
+        if not options.may_simulate:
+            return by_graph(options)
+        if not isinstance(obstacle := _attempt(by_graph, HastyOptions(**vars(options))), SogaError):
+            return obstacle
+        return with_deep_stack(
+            partial(_as_plain_python, request, obstacle, by_graph, progress.advance)
+        )
+
+
+def _attempt(by_graph: Callable[[Options], Posterior], options: Options) -> Posterior | SogaError:
+    """The posterior, or an error whose cause may lie with the graph and not with the model."""
+    try:
+        return by_graph(options)
+    except CannotTraceError as error:
+        return error
+    except LimitError as error:
+        if error.option in ("max_depth", "max_turns"):  # One run would be too long as well.
+            raise
+        return error
+    except ModelError as error:
+        if isinstance(error.__cause__, TypeError | AttributeError):
+            return error
+        raise
+
+
+def _as_plain_python(
+    request: Request,
+    obstacle: SogaError,
+    by_graph: Callable[[Options], Posterior],
+    advance: Advance,
+) -> Posterior:
+    """Where haste was the obstacle, the graph gets more time unless running the model does well."""
+    from soga.inference.simulation.method import Simulation, UnfitError
+
+    was_haste = (
+        isinstance(obstacle, UnjoinableError | TooDenseError)
+        or getattr(obstacle, "option", None) == "max_paths"
+    )
+    answer, options = None, request.options
+    try:
+        simulation = Simulation(request, advance)
+        answer = simulation.enumerated() or simulation.sampled()
+    except UnfitError as error:
+        unfit = error
+    except (ModelError, LimitError):  # The model's own fault, which a limit may have told better.
+        if isinstance(obstacle, LimitError) and not was_haste:
+            raise obstacle from None
+        raise
+    if was_haste and (answer is None or answer.solution.trouble is Trouble.FEW_RUNS):
+        if not isinstance(found := _attempt(by_graph, options), SogaError):
+            return found
+        obstacle = found
+    if answer is None:
+        remedy = f"{obstacle.remedy}\nSimulating the model failed too: {unfit}"
+        raise type(obstacle)(obstacle.cause, remedy, obstacle.site) from obstacle.__cause__
+    for message in simulation.warnings:
+        warn(message)
+    return _reported(answer, options, simulation.site)
+
+
+def _by_graph(
+    request: Request, rewrites: frozenset[str], advance: Advance, options: Options
+) -> Posterior:
+    keeps = request.options.order == "auto" and "loops" in rewrites
+    found = unrolled(
+        request._replace(options=options), rewrites, advance, partial(trace, keep_loops=keeps)
+    )
+    if found.trace.has_ignored_bounds and (sites := _ignored_constraints(request, found.turns)):
+        warn(_IGNORED.format("\n".join(map(str, sites))))
+    return solved(found, options, rewrites, advance)
 
 
 def _ignored_constraints(request: Request, turns: int) -> list[Site]:
@@ -105,6 +189,11 @@ def solved(
     for site, mass in solution.abandoned.items():
         if Note(site, Reason.TAIL) not in solution.notes:
             solution.notes.append(Note(site, Reason.LOOP, f"{mass:.1g}"))
+    return _reported(answer, options, found.trace.graph.site)
+
+
+def _reported(answer: Answer, options: Options, site: Site) -> Posterior:
+    solution = answer.solution
     if solution.error > options.tolerance and options.order == "auto":
         warn(_inaccurate(answer, options), AccuracyWarning)
     if solution.outweighed is not None:
@@ -116,8 +205,8 @@ def solved(
     if solution.evidence_error > _GOOD_EVIDENCE and solution.log_evidence is not None:
         doubt = solution.evidence_error
         size = f"{doubt:.1g}" if doubt < 100 else "an unknown amount"
-        solution.notes.insert(0, Note(found.trace.graph.site, Reason.EVIDENCE, size))
-    return Posterior(answer, options)
+        solution.notes.insert(0, Note(site, Reason.EVIDENCE, size))
+    return Posterior(answer, Options(**vars(options)))
 
 
 def _inaccurate(answer: Answer, options: Options) -> str:

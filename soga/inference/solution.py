@@ -33,6 +33,7 @@ class Trouble(Enum):
     PRIOR = auto()
     BEYOND_PRIOR = auto()
     RARE_EVENT = auto()
+    FEW_RUNS = auto()
 
 
 @dataclass

@@ -179,9 +179,13 @@ class Solver:
         is_large = _is_wide(graph) or (plan.is_discrete(graph) and len(graph.nodes) > _LONG)
         if (failure and is_large) or not _has_pass(graph):
             raise failure or _not_found(graph)
+        may_run = failure and self.context.options.is_hasty and plan.is_discrete(graph)
         if not _looks_inexact(graph):
-            if (found := self._exact_moments(graph, 2e6)) is not None and _is_exact(found):
+            found = self._exact_moments(graph, 5e5 if may_run else 2e6)
+            if found is not None and _is_exact(found):
                 return found
+        if failure and may_run:
+            raise failure
         budget, ordered = self.methods.budget(graph), pipeline.node_by_node(graph, self.chosen)
         try:
             found = node_by_node.refined(ordered, self.context, budget)

@@ -5,12 +5,15 @@ from __future__ import annotations
 import dis
 import sys
 from collections.abc import Callable
+from numbers import Number
 from typing import Any
 
 import numpy as np
 
+from soga.errors import ModelError, warn
 from soga.graph.nodes import Prior
 from soga.posterior.functions import RULES
+from soga.runtime import handler
 
 _SYMBOLS = {
     np.add: "+",
@@ -61,7 +64,16 @@ class Operators(Prior):
     __hash__ = object.__hash__
 
     def __eq__(self, other: object) -> bool:
+        if isinstance(other, Number | str | np.bool_):
+            self._warn_of_equality(other)
         return self is other
+
+    def _warn_of_equality(self, value: Any) -> None:
+        cause = f"`{self.name}` is a distribution, so comparing it by `==` is always False"
+        remedy = f"For the probability of that value, write `.pmf({value!r})`."
+        if handler.get().is_simulating:
+            raise ModelError(cause, f"{remedy} To observe it, give that to `bernoulli`.")
+        warn(f"{cause}\n{remedy}")
 
     def __bool__(self) -> bool:
         raise TypeError(
@@ -73,6 +85,8 @@ class Operators(Prior):
         if ufunc in (np.equal, np.not_equal):
             caller = sys._getframe(1)
             if dis.opname[caller.f_code.co_code[caller.f_lasti]] in ("COMPARE_OP", "CONTAINS_OP"):
+                if not np.ndim(inputs[0]):
+                    self._warn_of_equality(np.asarray(inputs[0]).item())
                 return ufunc is np.not_equal  # NumPy's own `==`, with a marginal on its right.
         options = {key: value for key, value in options.items() if (key, value) != ("dtype", None)}
         if method == "reduce" and options.keys() <= {"axis"}:

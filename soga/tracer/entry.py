@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from soga import naming
-from soga.errors import ModelError, Site, SogaError, over_limit
+from soga.errors import CannotTraceError, ModelError, Site, SogaError, over_limit
 from soga.graph.dataflow import ancestors
 from soga.graph.forms import Array, variables_of
 from soga.graph.nodes import Draw, Graph, Kind, Node, Prior, Result
@@ -39,6 +39,7 @@ from soga.tracer.values.choices import as_model_error
 from soga.tracer.values.symbolic import Choice, Maybe, Random, UnjoinableError
 
 _SUSPENDS = inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR | inspect.CO_GENERATOR
+_HASTY_TURNS = 50_000
 _IMMUTABLE = frozenset([int, float, bool, str, np.float64])
 
 
@@ -67,22 +68,23 @@ def trace(
     request: Request, unroll: int, advance: Callable[[int, int], None], **details: Any
 ) -> Trace:
     """The graph of a call, with random loops unrolled `unroll` times."""
-    if isinstance(outer := handler.get(), Tracer):
-        _refuse_random_inputs(outer, request)
+    refuse_random_inputs(request)
     return with_deep_stack(partial(_joined_or_replayed, request, unroll, advance, **details))
 
 
-def _refuse_random_inputs(outer: Tracer, request: Request) -> None:
-    """An inference inside a model is one number to that model, so it cannot vary with it."""
+def refuse_random_inputs(request: Request) -> None:
+    """To a graph, an inference inside it is one number, which cannot vary with its values."""
+    if not isinstance(outer := handler.get(), Tracer):
+        return
 
     def is_random(value: Any) -> bool:
         promoted = type(value) is np.ndarray and outer.resolved(value) is not value
         return promoted or isinstance(value, Random | Maybe | Closure)
 
     if reaches([request.function, request.args, request.kwargs], is_random):
-        raise ModelError(
+        raise CannotTraceError(
             f"`{request.function.__name__}` is inferred inside a model, from its random values",
-            "Call it as a plain function, which makes it part of this model.",
+            "That is done only with the default order and limits.",
             outer.builder.site,
         )
 
@@ -95,6 +97,7 @@ def _joined_or_replayed(
     except UnjoinableError as error:
         # A quarter of the paths, so that a model which must be rewritten hears of it soon.
         fewer = request.options.changed(max_paths=request.options.max_paths // 4 + 1)
+        fewer = fewer.changed(max_turns=_HASTY_TURNS) if fewer.is_hasty else fewer
         try:
             return _trace(
                 request._replace(options=fewer), unroll, advance, **details, replayed=True
@@ -204,10 +207,10 @@ def _run(tracer: Tracer, request: Request, replayed: bool) -> dict[str, Result]:
     tracer.arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
     body = compiled(function, request.text)
     inner_body = body if inner is function else compiled(inner, request.text)
+    if (function.__code__.co_flags | code.co_flags) & _SUSPENDS:
+        raise _not_run()
     if isinstance(inner_body, UnsupportedError):
         raise copy.copy(inner_body)
-    if function.__code__.co_flags & _SUSPENDS:
-        raise _not_run()
     if isinstance(body, Compiled) and not replayed:
         value, frame = calls.invoke(tracer, calls.closure_of(tracer, function, body), args, kwargs)
         scope, returns = frame.scope, list[list[str]]()

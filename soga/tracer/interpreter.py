@@ -13,16 +13,17 @@ import numpy as np
 
 from soga.distributions.families import Continuous, Discrete
 from soga.distributions.parameters import REAL, Domain
-from soga.errors import MAX_SPREAD, ModelError, Site, over_limit
+from soga.errors import MAX_SPREAD, LimitError, ModelError, Site, over_limit
 from soga.graph.forms import ABOVE_ZERO
 from soga.graph.nodes import Abandon, Kind, Prior
 from soga.options import Options
-from soga.tracer.libraries import effects, opaque
+from soga.tracer.libraries import effects, opaque, standard
 from soga.tracer.primitives import draws, observations, results
 from soga.tracer.primitives.priors import Priors
 from soga.tracer.python import caches, calls, control, iteration
 from soga.tracer.python.frames import Frame
 from soga.tracer.python.heap import is_tracked, owner, reachable
+from soga.tracer.python.iteration import RandomRange
 from soga.tracer.replay.paths import Replay, replay
 from soga.tracer.tracer import Moment, Tracer
 from soga.tracer.values import choices, conditions, indexing, operations
@@ -35,10 +36,14 @@ from soga.tracer.values.symbolic import (
     Scalar,
     UnjoinableError,
     active,
+    has_random,
 )
 
 _FLOATS = (float, int, np.float64)
 _NOISE = Kind.NOISE
+
+_MAX_ABANDONED = 100
+"""A recursion that is cut short on more paths than this has more of them at each depth."""
 
 
 class Interpreter(Tracer):
@@ -47,6 +52,7 @@ class Interpreter(Tracer):
     def __init__(self, site: Site, options: Options, unroll: int, package: str) -> None:
         super().__init__(site, options, unroll, package)
         self.priors = Priors(self.builder)
+        self._abandoned_calls: dict[int, int] = {}
 
     # The handler's part
 
@@ -83,6 +89,11 @@ class Interpreter(Tracer):
 
     def pick(self, values: Any, index: Any) -> Any:
         return self.item(values, index)
+
+    def members(self, values: Any) -> list[Any]:
+        if has_random(values := self.resolved(values)) or isinstance(values, RandomRange):
+            return standard.fixed_items(self, values, "draw from it")
+        return super().members(values)
 
     def observe(self, condition: Any) -> None:
         if self.ignores_observations:
@@ -151,13 +162,13 @@ class Interpreter(Tracer):
             raise self.lost
         return active()
 
-    def decide(self, value: Any, bounded: bool = False) -> bool:
+    def decide(self, value: Any, outcomes: int = 0) -> bool:
         condition = self.truth(value)
         if type(condition) is not Condition:
             return bool(condition)
         if self.replay is None:
             raise NeedsReplayError
-        return self.replay.decide(self, condition, bounded)
+        return self.replay.decide(self, condition, outcomes)
 
     def formatted(self, value: Any, specification: str) -> str:
         try:
@@ -168,7 +179,7 @@ class Interpreter(Tracer):
     def outcome(self, value: Any) -> Any:
         index, values = choices.alternatives(self.builder, value)
         for place in range(len(values) - 1 if index.terms else 0):
-            if self.decide(Scalar(index.terms, index.const) == place, bounded=True):
+            if self.decide(Scalar(index.terms, index.const) == place, len(values) - place):
                 return values[place]
         return values[-1]
 
@@ -220,7 +231,15 @@ class Interpreter(Tracer):
         self.turn()
         earlier = next((call for call in reversed(self.stack) if call[0] is code), None)
         depth = 0 if earlier is None else earlier[2] + (earlier[1].guard is not b.path.guard)
+        if earlier is None:
+            self._abandoned_calls[id(code)] = 0
         if depth > self.unroll:
+            self._abandoned_calls[id(code)] += 1
+            if self._abandoned_calls[id(code)] > _MAX_ABANDONED and self.options.is_hasty:
+                raise LimitError(
+                    "this recursion branches at random, and has no graph of useful size",
+                    "Give it a fixed depth.",
+                )
             b.add(Abandon, ())
             raise control.PathEnded
         self.stack.append((code, b.path, depth))

@@ -13,7 +13,7 @@ from threading import get_ident
 from types import CellType, CodeType, FunctionType
 from typing import Any, NamedTuple, Protocol
 
-from soga.errors import ModelError, Site, SogaError, over_limit
+from soga.errors import CannotTraceError, Site, SogaError, over_limit
 from soga.graph.forms import Form
 from soga.graph.loops import observes
 from soga.graph.nodes import Prior, Prune
@@ -53,6 +53,8 @@ class Sources(Protocol):
 
     def value(self, prior: Prior) -> Any: ...
     def source(self, value: Any) -> Any: ...
+
+    def note_part(self, part: Any, whole: Any, index: Any) -> None: ...
 
 
 class Frame:
@@ -108,6 +110,8 @@ class Tracer(Handler, ABC):
         self.replay: Any = None
         """The answers for the native code that is being replayed, or `None`."""
         self.observing = False
+        self.observed_values: dict[Site, tuple[Any, Any, Path]] = {}
+        """What each line last observed a name to equal."""
         self.ignores_observations = False
         self.has_ignored_bounds = False
         """Whether an observation that was ignored may be an inequality."""
@@ -123,6 +127,8 @@ class Tracer(Handler, ABC):
         self.arguments: Iterable[str] = ()
         self.advance: Callable[[int, int], None] = lambda done, total: None
         self.turns = 0
+        self.replayed = 0
+        """The variables and questions of replayed code, each time that it is run."""
         self.missing: list[tuple[Site, int]] = []
         self.thread = get_ident()
         self.lost: SogaError | None = None
@@ -149,7 +155,7 @@ class Tracer(Handler, ABC):
     def change_everywhere(self, target: Any) -> None:
         """Call this before changing an object that cannot be rolled back for another path."""
         if self.builder.path.guard is not None and not self.heap.is_newer(target, self.heap.time):
-            raise ModelError(
+            raise CannotTraceError(
                 f"soga cannot change this `{type(target).__name__}` on some paths only",
                 "Keep this data in a list, a dict or a NumPy array.",
             )
@@ -292,8 +298,8 @@ class Tracer(Handler, ABC):
         """The tracer for a function that this one made, and that native code calls."""
 
     @abstractmethod
-    def decide(self, value: Any, bounded: bool = False) -> bool:
-        """The truth of a random value, for native code."""
+    def decide(self, value: Any, outcomes: int = 0) -> bool:
+        """The truth of a random value, for native code. It may be that of one of `outcomes`."""
 
     @abstractmethod
     def formatted(self, value: Any, specification: str) -> str:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import heapq
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from soga.density.cells import Axes, Cells, total, union
 from soga.density.lowering import kernels
 from soga.density.program import Reduction
 from soga.graph.forms import Array
+
+_LARGE = 20_000
 
 _SMALL = 512
 """Up to this many cells, a table costs no more than the call that makes it."""
@@ -68,6 +71,13 @@ class Step(NamedTuple):
     """Or where the axis is, as a table over `given`."""
 
 
+class _Elimination(NamedTuple):
+    axis: int
+    given: Axes
+    items: list[Table | Link]
+    substitution: tuple[Link, Array] | None
+
+
 class _Graph:
     """The tables and links that hold each axis."""
 
@@ -114,6 +124,37 @@ class _Graph:
             cells //= self.builder.sizes[axis]
         return 0 if len(clique) <= 3 and cells <= _SMALL else cells, self.depths.get(axis, 0)
 
+    def in_order(self, spared: Collection[int]) -> Iterator[_Elimination]:
+        """Each axis with what held it. The caller adds the table over `given` that results."""
+        pending = {
+            a: self.priority(a) for a, keys in self.holders.items() if keys and a not in spared
+        }
+        heap = [(priority, axis) for axis, priority in pending.items()]
+        heapq.heapify(heap)
+        while heap:
+            priority, axis = heapq.heappop(heap)
+            if pending.get(axis) != priority:
+                continue
+            del pending[axis]
+            substitution, items = self.substitution(axis), self.take(axis)
+            given = tuple(sorted({other for item in items for other in item.scope} - {axis}))
+            self.builder.shape(given if substitution else (*given, axis))
+            yield _Elimination(axis, given, items, substitution)
+            for other in given:
+                if other in pending:
+                    self.depths[other] = max(self.depths.get(other, 0), priority[1] + 1)
+                    pending[other] = self.priority(other)
+                    heapq.heappush(heap, (pending[other], other))
+
+    def check_rest(self, given: Axes, spared: Collection[int]) -> None:
+        """Raise now if a later table will be too large, by going on with empty tables."""
+        twin = copy.copy(self)
+        twin.items, twin.depths = dict(self.items), dict(self.depths)
+        twin.holders = {axis: set(keys) for axis, keys in self.holders.items()}
+        twin.add(Table(Cells(0.0, given)))
+        for step in twin.in_order(spared):
+            twin.add(Table(Cells(0.0, step.given)))
+
 
 def eliminate(
     builder: Builder, tables: list[Table], links: list[Link], spared: Collection[int]
@@ -126,25 +167,18 @@ def eliminate(
         )
     for table in tables:
         graph.add(table)
-    pending = {a: graph.priority(a) for a in graph.holders if a not in spared}
-    heap = [(priority, axis) for axis, priority in pending.items()]
-    heapq.heapify(heap)
-    while heap:
-        priority, axis = heapq.heappop(heap)
-        if pending.get(axis) != priority:
-            continue
-        del pending[axis]
-        substitution, items = graph.substitution(axis), graph.take(axis)
-        given = tuple(sorted({other for item in items for other in item.scope} - {axis}))
+    is_checked = False
+    for axis, given, items, substitution in graph.in_order(spared):
+        if not is_checked and math.prod(builder.shape(given)) > _LARGE:
+            graph.check_rest(given, spared)
+            is_checked = True
         tag = next((item.tag for item in items if item.tag is not None), None)
         if substitution is None:
-            builder.shape((*given, axis))
             own = [item.table(builder) if isinstance(item, Link) else item for item in items]
             joint = total([table.cells for table in own])
             message = builder.reduce(Reduction.LOG_SUM_EXP, joint, axis)
             steps.append(Step(axis, given, joint, None))
         else:
-            builder.shape(given)
             link, places = substitution
             others = tuple([other for other in link.scope if other != axis])
             places = Cells(places, others).along(given).const
@@ -152,11 +186,6 @@ def eliminate(
             message = total([Cells(np.where(places < 0, kernels.IMPOSSIBLE, 0.0), given), *parts])
             steps.append(Step(axis, given, None, np.maximum(places, 0)))
         graph.add(Table(message, tag))
-        for other in given:
-            if other in pending:
-                graph.depths[other] = max(graph.depths.get(other, 0), priority[1] + 1)
-                pending[other] = graph.priority(other)
-                heapq.heappush(heap, (pending[other], other))
     return [item for item in graph.items.values() if isinstance(item, Table)], steps
 
 

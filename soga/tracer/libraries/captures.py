@@ -153,12 +153,13 @@ class Captures:
             function.__globals__, _globals_of(code), function.__closure__ or ()
         )
         defaults = self.maker((function.__defaults__, function.__kwdefaults__))
+        given = self._fields(vars(function))
 
         def make(numbers: list[Any], made: dict[int, Any]) -> Any:
             namespace, cells, fill = surroundings(numbers, made)
             new = made[key] = FunctionType(code, namespace, None, None, cells)
             new.__defaults__, new.__kwdefaults__ = defaults(numbers, made)
-            vars(new).update(vars(function))
+            vars(new).update(given(numbers, made))
             fill()
             return new
 
@@ -170,6 +171,7 @@ class Captures:
         names = compiled.free_names
         surroundings = self._surroundings(home.globals, sorted(names), home.cells)
         defaults = self.maker((closure.bind.__defaults__, closure.bind.__kwdefaults__))
+        given = self._fields({k: v for k, v in vars(closure).items() if k not in Closure.OWN})
         scopes: list[Maker] = []
         frame: Frame | None = home
         while frame is not None:
@@ -186,6 +188,7 @@ class Captures:
             made[key] = Closure(compiled, frames[-1], positional, keywords, nested)
             for own, scope in zip(frames, scopes, strict=True):
                 own.scope.update(scope(numbers, made))
+            vars(made[key]).update(given(numbers, made))
             fill()
             return made[key]
 

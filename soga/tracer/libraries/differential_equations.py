@@ -150,12 +150,26 @@ def _solve_ivp(
             "`solve_ivp` needs fixed output times when its problem is random",
             "Give them as `t_eval=`, which may be just `[end]`.",
         )
-    fixed = {"sol": None, "t_events": None, "y_events": None, "status": 0, "success": True}
-    return OptimizeResult(t=times[1:], y=wrapped(states.T.copy()), message="Solved.", **fixed)
+
+    class Result(OptimizeResult):  # type: ignore[misc]
+        """Whether the solver reaches the end is worked out only if that is asked."""
+
+        def __missing__(self, name: str) -> Any:
+            if name not in ("success", "status"):
+                raise KeyError(name)
+            whole = problem._replace(times=_times(first, last))
+            with tracer.builder.at(path, site):
+                reaches = _solution(tracer, "solve_ivp", whole, is_verdict=True)[0]
+                self.update(success=reaches > 0.5, status=reaches - 1)
+            return self[name]
+
+    path, site = tracer.builder.path, tracer.builder.site
+    fixed = {"sol": None, "t_events": None, "y_events": None, "message": "See `success`."}
+    return Result(t=times[1:], y=wrapped(states.T.copy()), **fixed)
 
 
-def _solution(tracer: Tracer, name: str, problem: _Problem) -> Array:
-    """The items of the state at each time."""
+def _solution(tracer: Tracer, name: str, problem: _Problem, is_verdict: bool = False) -> Array:
+    """The items of the state at each time. Or else one, which is 1 where the solver succeeds."""
     inputs, size = Inputs(tracer.builder), len(problem.start)
     slope = _Slope(tracer, name, problem, inputs)
     start, accuracy = inputs.reader(problem.start), problem.accuracy
@@ -170,6 +184,8 @@ def _solution(tracer: Tracer, name: str, problem: _Problem) -> Array:
         given: Any = np.concatenate([points[:, : slope.parameters], start(points)], axis=1)
         is_traced = isinstance(given, Tensor)
         states = given.through(equation, len(is_amount)) if is_traced else equation(given)
+        if is_verdict:
+            return np.where(states[:, -1:] == states[:, -1:], 1.0, 0.0)
         return np.maximum(states, np.where(is_amount, _LEAST_AMOUNT, -INF))
 
     error = ModelError(
@@ -177,6 +193,8 @@ def _solution(tracer: Tracer, name: str, problem: _Problem) -> Array:
         "is undefined, or it needs too many steps",
         "Check the equation, and keep its parameters in range with their priors.",
     )
+    if is_verdict:
+        return inputs.apply(solved, name, equation.work, error, [(0.0, 1.0)], dense=False)
     bounds = [(0.0, INF) if place in slope.amounts else UNBOUNDED for place in range(size)]
     errors = _DRIFT * accuracy.relative, _DRIFT * min(accuracy.absolute, ode.ABSOLUTE_ERROR)
     outs = inputs.apply(

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soga.errors import LimitError, ModelError
+from soga.errors import CannotTraceError, LimitError, ModelError
 from soga.graph.forms import INF, UNBOUNDED, Bounds
 from soga.tracer.libraries import pointwise, rules
+from soga.tracer.python import control
 from soga.tracer.values import arithmetic, choices, conditions, operations
-from soga.tracer.values.arrays import is_array, objects, wrapped
+from soga.tracer.values.arrays import each, is_array, objects, wrapped
 from soga.tracer.values.symbolic import (
     NUMERIC,
     Choice,
@@ -66,11 +67,13 @@ def numpy(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> A
         return rules.by_rule(tracer, function, args, kwargs)
     if isinstance(function, np.ufunc) and not kwargs:
         return tracer.operate(function, *args)
+    ufunc = function.__self__ if function.__name__ == "__call__" else function
+    if isinstance(ufunc, np.ufunc) and "where" in kwargs:
+        return _masked(tracer, ufunc, args, **kwargs)
     if "out" in kwargs:
         (target,) = kwargs["out"] if type(kwargs["out"]) is tuple else (kwargs["out"],)
         rest = {name: value for name, value in kwargs.items() if name != "out"}
-        function = function.__self__ if function.__name__ == "__call__" else function
-        tracer.store(target, ..., numpy(tracer, function, args, rest))
+        tracer.store(target, ..., numpy(tracer, ufunc, args, rest))
         return tracer.resolved(target)
 
     def plain(value: Any) -> Any:
@@ -93,12 +96,42 @@ def numpy(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> A
     return type(result)(map(wrapped, result)) if type(result) in (list, tuple) else wrapped(result)
 
 
+def _masked(tracer: Tracer, ufunc: Any, args: Any, where: Any, out: Any = None, **rest: Any) -> Any:
+    """A ufunc with `where=`. It is not worked out for the other items, which `out` keeps."""
+    if where is True:
+        return numpy(tracer, ufunc, args, rest if out is None else rest | {"out": out})
+    if out is None:
+        raise ModelError(
+            f"`{ufunc.__name__}` with `where=` and no `out=` leaves some items undefined",
+            "Give `out=`, such as `np.zeros(n)`, for what those should hold.",
+        )
+    if rest:
+        raise CannotTraceError(
+            f"soga cannot call `{ufunc.__name__}` on random values with `{next(iter(rest))}=`",
+            "Leave it out.",
+        )
+    (out,) = out if type(out) is tuple else (out,)
+
+    def one(chosen: Any, old: Any, *operands: Any) -> Any:
+        arms = partial(tracer.operate, ufunc, *operands), lambda: old
+        return control.going_on(control.branch(tracer, tracer.truth(chosen), *arms))
+
+    items = each(one, out.shape, *map(tracer.sequence, (where, out, *args)))
+    tracer.store(out, ..., wrapped(items))
+    return tracer.resolved(out)
+
+
 def by_outcome(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """A NumPy function that takes numeric arrays only: for each outcome, or point by point."""
     try:
-        return choices.tabulate(tracer.builder, partial(function, **kwargs), *args, deep=True)
+        return choices.tabulate(
+            tracer.builder,
+            lambda *own: pointwise.real_if_exact(function(*own, **kwargs)),
+            *args,
+            deep=True,
+        )
     except choices.NotEnumerableError:
-        error = ModelError(
+        error = CannotTraceError(
             f"soga can call `{function.__name__}` only on random values with few outcomes",
             "Write it out with arithmetic, comparisons and loops.",
         )
@@ -142,7 +175,7 @@ def of_single_values(tracer: Tracer, function: Any, args: Any, kwargs: Any, run:
     if not discrete and not _gives_number(at, [arithmetic.bounds_of(b, n) for n in numbers]):
         if not b.literal:
             return pointwise.call(tracer, function, args, kwargs)
-        raise ModelError(
+        raise CannotTraceError(
             f"soga cannot follow `{box.__name__}` on a continuous value: it gives no real number",
             "Write it out with arithmetic and comparisons, such as `abs(x - y) < 0.1`.",
         )

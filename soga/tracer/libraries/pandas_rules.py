@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +11,7 @@ import numpy as np
 
 from soga.distributions.labels import ITEM_BY_ITEM
 from soga.distributions.parameters import is_absent
-from soga.errors import ModelError
+from soga.errors import CannotTraceError
 from soga.tracer.values import broadcasting
 from soga.tracer.values.arrays import RandomArray, objects, wrapped
 from soga.tracer.values.methods import axes_of, check_alignment, like, like_product
@@ -54,7 +56,7 @@ def intercept(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) 
 
 def _refuse_random_columns(function: Any, values: list[Any]) -> None:
     if any(isinstance(value, RandomArray | dict) and has_random(value) for value in values):
-        raise ModelError(
+        raise CannotTraceError(
             f"`{function.__name__}` would put random values in a table that cannot hold them",
             'Keep them in an array, as in `mu = b * table["x"]`. For a draw for each group, '
             'write `a = gauss(0, 1, labels=table["group"])` and `a[table["group"]]`.',
@@ -69,13 +71,21 @@ def _is_marked(value: Any) -> bool:
     return type(value) is RandomArray and (value.labels is not None or value.axes is not None)
 
 
+def _keeps_columns(function: Any) -> bool:
+    """Whether a NumPy function of a frame works down its columns. pandas' releases differ."""
+    with warnings.catch_warnings(action="ignore"):
+        return bool(np.ndim(function(sys.modules["pandas"].DataFrame(np.eye(2)))))
+
+
 def _reduced(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """A reduction of what stands for pandas data, which leaves missing entries out."""
     array, options = args[0], dict(zip(["axis"], args[1:2], strict=False)) | kwargs
     skips, axis = options.pop("skipna", True), options.pop("axis", None)
+    if axis is None and array.ndim == 2 and _keeps_columns(function):
+        axis = 0
     if skips and broadcasting.has_gaps(array.operand()):
         if function not in _REDUCTIONS:
-            raise ModelError(
+            raise CannotTraceError(
                 f"soga cannot take the `{function.__name__}` of pandas data with missing entries",
                 "Drop or fill them first.",
             )

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soga.errors import LimitError, ModelError, SogaError, ZeroEvidenceError
+from soga.errors import CannotTraceError, LimitError, ModelError, SogaError, ZeroEvidenceError
 from soga.graph.dataflow import ancestors
 from soga.graph.forms import Array, Form, variables_of
 from soga.graph.nodes import Graph
@@ -21,7 +21,7 @@ from soga.runtime import handling
 from soga.tracer.libraries.captures import Captures, watch
 from soga.tracer.values.arrays import wrapped
 from soga.tracer.values.batches import refuse_at_integer_order, unbounded
-from soga.tracer.values.choices import NotEnumerableError, as_model_error
+from soga.tracer.values.choices import NotEnumerableError, alternatives, as_model_error, tabulate
 from soga.tracer.values.evaluation import PURE, trial_points
 from soga.tracer.values.symbolic import (
     NUMBERS,
@@ -30,13 +30,18 @@ from soga.tracer.values.symbolic import (
     UnjoinableError,
     active,
     has_random,
+    scalar,
 )
 
 if TYPE_CHECKING:
+    from soga.tracer.builder import Builder
     from soga.tracer.tracer import Tracer
 
 MAX_INPUTS = 32
 """The most random numbers that such a function may read. Each multiplies the points needed."""
+_MAX_TABLED = 4096
+"""On discrete values with up to so many outcomes, it is called once for each."""
+
 _TRIALS = 48
 """At so many points of the prior a function may fail before its result's layout is known."""
 _CALL_WORK, _CALLBACK_WORK = 5e5, 2.5e5
@@ -79,9 +84,10 @@ def intercept(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) 
     ):
         return NotImplemented
     solves = calls_back and module.startswith(_SOLVERS)
-    if solves and not tracer.builder.literal:
+    if solves:
         prepared = _Call(tracer, function, args, kwargs)
-        if not prepared.captures.inputs.are_discrete:
+        inputs = prepared.captures.inputs
+        if inputs.forms and (inputs.are_discrete or not tracer.builder.literal):
             return prepared.emit(tracer)
     token = _attempted.set(function)
     try:
@@ -163,9 +169,8 @@ class _Call:
         interpreter = partial(type(tracer), site, tracer.options, tracer.unroll, tracer.package)
         if not inputs.forms:
             return self.function(*self.args, **self.kwargs)
-        refuse_at_integer_order(b, f"calling `{name}` point by point")
         if len(inputs.forms) > MAX_INPUTS and (draws := _draws(b.graph, inputs.forms)) > MAX_INPUTS:
-            raise ModelError(
+            raise CannotTraceError(
                 f"soga cannot follow `{name}`, and it reads {draws:,} random numbers: "
                 f"a function that is called point by point may read {MAX_INPUTS}",
                 "Call it on fewer at a time, or write it out with arithmetic and NumPy.",
@@ -181,7 +186,7 @@ class _Call:
                         made: dict[int, Any] = {}
                         function, args, kwargs = make([column[place] for column in columns], made)
                         has_changed = watch(made) if checked else bool
-                        result = function(*args, **kwargs)
+                        result = real_if_exact(function(*args, **kwargs))
                     result = (
                         _impure(name, "changes a list, array or object")
                         if has_changed()
@@ -194,13 +199,22 @@ class _Call:
                 own = interpreter() if isinstance(result, Exception) else own
                 yield result, own.turns
 
+        def outcome(*point: float) -> Any:
+            with _strictly():
+                return _first(results(np.array([point], float), True))[0]
+
+        with suppress(NotEnumerableError):
+            if inputs.are_discrete and _outcomes(b, inputs.forms) <= _MAX_TABLED:
+                return tabulate(b, outcome, *map(scalar, inputs.forms))
+        refuse_at_integer_order(b, f"calling `{name}` point by point")
         with _strictly():
             first, callbacks = _first(results(trial_points(b.graph, inputs.forms, _TRIALS), True))
         if callable(first) or hasattr(first, "logpdf"):
             return Deferred(name, self.function, self.args, self.kwargs)
+        _refuse_complex(first, name)
         count = len(_numbers(first))
         if not count:
-            raise ModelError(
+            raise CannotTraceError(
                 f"soga cannot follow `{name}` on a continuous value: it gives no real number",
                 "Write it out with arithmetic and comparisons, such as `abs(x - y) < 0.1`.",
             )
@@ -210,6 +224,7 @@ class _Call:
             finite = np.flatnonzero(np.isfinite(points).all(axis=1))
             with _strictly():
                 for place, (result, _) in zip(finite, results(points[finite]), strict=True):
+                    _refuse_complex(result, name)
                     if len(numbers := _numbers(result)) == count:
                         values[place] = numbers
             return values
@@ -245,8 +260,30 @@ def _draws(graph: Graph, forms: list[Form]) -> int:
     return len({*variables}.union(*[node.inputs() for node in nodes]) - computed)
 
 
+def _outcomes(b: Builder, forms: list[Form]) -> int:
+    return math.prod([len(alternatives(b, scalar(form))[1]) for form in forms])
+
+
+def real_if_exact(value: Any) -> Any:
+    """Some releases of NumPy give eigenvalues as complex numbers even if all are real."""
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(map(real_if_exact, value))
+    is_complex = isinstance(value, np.ndarray | np.complexfloating) and value.dtype.kind == "c"
+    return value.real if is_complex and not value.imag.any() else value
+
+
+def _refuse_complex(value: Any, name: str) -> None:
+    if any(
+        isinstance(v, complex | np.ndarray) and np.iscomplexobj(v) for v in (value, *_parts(value))
+    ):
+        raise CannotTraceError(
+            f"soga cannot follow `{name}`, which gives complex numbers",
+            "Use a function for symmetric matrices, such as `eigvalsh`, or write it out.",
+        )
+
+
 def _impure(name: str, deed: str) -> ModelError:
-    return ModelError(
+    return CannotTraceError(
         f"soga cannot follow `{name}`, so the call must be pure, but it {deed}",
         "Let it only compute a value from its arguments, and do the rest before or after it.",
     )

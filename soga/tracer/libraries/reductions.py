@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from soga.density.program import Reduction
-from soga.errors import ModelError
+from soga.errors import CannotTraceError, ModelError
 from soga.graph.forms import INF, Array
 from soga.tracer.libraries import standard
 from soga.tracer.libraries.standard import (
@@ -46,7 +46,7 @@ def cast(tracer: Tracer, value: Any, dtype: Any) -> Any:
     if dtype is None or np.dtype(dtype) == object:
         return value
     if np.dtype(dtype).kind not in "biuf":
-        raise ModelError(
+        raise CannotTraceError(
             f"random values cannot be converted to {np.dtype(dtype)}",
             "Use `float`, `int` or `bool` as the dtype.",
         )

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any
 
-from soga.errors import ModelError
+from soga.errors import CannotTraceError
 from soga.tracer.libraries import (
     arranging,
     differential_equations,
@@ -65,7 +65,7 @@ def by_rule(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) ->
     except TypeError as error:
         if error.__traceback__ is not None and error.__traceback__.tb_next is not None:
             raise
-        raise ModelError(
+        raise CannotTraceError(
             f"soga cannot call `{function.__name__}` on random values with these arguments",
             "Check them, leave out the optional ones, or write the function out.",
         ) from None

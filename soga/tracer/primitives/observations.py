@@ -10,7 +10,8 @@ import numpy as np
 from scipy import special
 
 from soga.distributions.families import LOG_WEIGHT
-from soga.errors import ModelError, ZeroEvidenceError
+from soga.distributions.parameters import is_absent
+from soga.errors import OBSERVED_COUNT, ModelError, ZeroEvidenceError
 from soga.graph.forms import ABOVE_ZERO, AT_ZERO, ZERO, Call, Form, Region
 from soga.graph.nodes import Apply, Draw, Kind, Observe, Weigh
 from soga.tracer.builder import ONE, Builder
@@ -18,7 +19,7 @@ from soga.tracer.primitives.joints import observe_jointly
 from soga.tracer.primitives.likelihoods import observe_draws
 from soga.tracer.values import conditions
 from soga.tracer.values.arrays import Mapped, RandomArray, is_array, is_data, objects
-from soga.tracer.values.symbolic import MISSING, Condition, Scalar, scalar
+from soga.tracer.values.symbolic import MISSING, Choice, Condition, Scalar, has_random, scalar
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
@@ -50,6 +51,8 @@ def observe(tracer: Tracer, value: Any) -> None:
                 "observe() needs a condition, but got a continuous number, which is always true",
                 "Compare it with the data, as in `observe(gauss(mu, 1) == 2.5)`.",
             )
+        if type(value) is Scalar and _is_count(b, value):
+            tracer.warn(("count", b.site), OBSERVED_COUNT)
         value = value if value is MISSING else tracer.truth(value)
     if value is MISSING:
         tracer.skipped(1)
@@ -74,6 +77,28 @@ def observe(tracer: Tracer, value: Any) -> None:
         b.add(Observe, (conditions.indicator(b, value, dense=True), ZERO), ABOVE_ZERO)
         conditions.learn(b, value, b.path)
     return None
+
+
+def _is_count(b: Builder, value: Scalar) -> bool:
+    """Not a function such as `n % 2`, whose bounds are loose."""
+    return b.bounds(value)[1] > 1 and type(b.definitions.get(max(value.terms))) is not Apply
+
+
+def note_equality(tracer: Tracer, name: str, value: Any, datum: Any) -> None:
+    """A named value is observed. If a loop has observed it before, its draw belongs in the loop."""
+    b = tracer.builder
+    if type(value) not in (Scalar, Choice, Condition) or has_random(datum) or is_array(datum):
+        return
+    earlier = tracer.observed_values.get(b.site)
+    tracer.observed_values[b.site] = value, datum, b.path
+    if earlier is None or earlier[0] is not value or earlier[2] is not b.path or is_absent(datum):
+        return
+    cause = f"`{name}` is one random value, and is observed again here"
+    remedy = "For a new outcome on each turn, move its draw into the loop."
+    if b.path.guard is None and not is_absent(earlier[1]) and earlier[1] != datum:
+        if not tracer.ignores_observations:
+            raise ZeroEvidenceError(f"{cause}, with another outcome", remedy)
+    tracer.warn(("again", b.site), f"{cause}, which tells nothing new\n{remedy}")
 
 
 def may_be_inequality(value: Any) -> bool:

@@ -15,7 +15,7 @@ from soga.mixtures.part import Part
 from soga.tracer.builder import Builder
 from soga.tracer.values.arrays import RandomArray
 from soga.tracer.values.choices import as_model_error
-from soga.tracer.values.symbolic import Choice, active, scalar
+from soga.tracer.values.symbolic import Choice, Random, active, has_random, scalar
 
 
 class Affine(NamedTuple):
@@ -46,6 +46,7 @@ class Priors:
         self.builder = builder
         self._variables: dict[int, tuple[Part, dict[int, Form]]] = {}
         self._values: dict[int, tuple[Prior, Any]] = {}
+        self._parts: dict[int, tuple[Any, Any, Any]] = {}
         self._formulas: dict[Formula, Any] = {}
 
     def value(self, prior: Prior) -> Any:
@@ -56,7 +57,15 @@ class Priors:
 
     def source(self, value: Any) -> Any:
         """The marginal that a value came from, whose methods stay usable; else the value."""
+        if (part := self._parts.get(id(value))) is not None:
+            return self.source(part[1])[part[2]]
         return next((prior for prior, made in self._values.values() if made is value), value)
+
+    def note_part(self, part: Any, whole: Any, index: Any) -> None:
+        """`part` is `whole[index]`, and so is a marginal if that is one."""
+        if self._values and isinstance(part, Random) and not has_random(index):
+            if id(whole) in self._parts or any(made is whole for _, made in self._values.values()):
+                self._parts[id(part)] = part, whole, index
 
     def _converted(self, prior: Prior) -> Any:
         result = prior._result

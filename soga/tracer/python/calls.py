@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from soga.errors import is_internal
 from soga.tracer.libraries import pointwise, standard
-from soga.tracer.python import caches, control, library_calls, mutation
+from soga.tracer.python import caches, control, library_calls, mistakes, mutation
 from soga.tracer.python.compiler import compiled
 from soga.tracer.python.frames import Closure, Compiled, Frame
 from soga.tracer.python.heap import Scope
@@ -125,6 +125,7 @@ def call_users(tracer: Tracer, function: FunctionType, args: Any, kwargs: Any) -
     code = function.__code__
     if code not in tracer.bodies:
         tracer.bodies[code] = compiled(function)
+        tracer.warnings.update({text: text for text in mistakes.warnings_of(function)})
     body = tracer.bodies[code]
     if isinstance(body, Compiled):
         return invoke(tracer, closure_of(tracer, function, body), args, kwargs)[0]

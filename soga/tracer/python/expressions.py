@@ -16,6 +16,7 @@ from soga.distributions.draws import gauss
 from soga.errors import ModelError
 from soga.statements import observe
 from soga.tracer.libraries import numpy_rules
+from soga.tracer.primitives import observations
 from soga.tracer.python import compound, control
 from soga.tracer.python.frames import Context, Frame, Run
 from soga.tracer.values import choices, conditions, indexing, operations
@@ -334,6 +335,10 @@ def _call(node: ast.Call, context: Context) -> Run:
     site = context.site(node)
     conjuncts: list[Run] = []
     match node.args:
+        case [ast.Compare(ast.Name() as left, [ast.Eq()], [right])] if (
+            _is_plain(right) and not keywords
+        ):
+            conjuncts = [_noting(left, right, parts[0], context)]
         case [ast.BoolOp(ast.And(), values)] if not keywords:
             conjuncts = [expression(value, context) for value in values]
         case [only] if not keywords and not isinstance(only, ast.Starred):
@@ -363,6 +368,26 @@ def _call(node: ast.Call, context: Context) -> Run:
         return value
 
     return run if site == context.statement else run_on_own_line
+
+
+def _is_plain(node: ast.expr) -> bool:
+    """Whether an expression only reads, so that it can be evaluated twice."""
+    return all(isinstance(part, ast.Name | ast.Subscript | ast.Load) for part in ast.walk(node))
+
+
+def _noting(left: ast.Name, right: ast.expr, comparison: Run, context: Context) -> Run:
+    runs = expression(left, context), expression(right, context)
+    names = left.id, ast.unparse(right)
+
+    def run(frame: Frame) -> Any:
+        first, second = (own(frame) for own in runs)
+        if isinstance(first, Random):
+            observations.note_equality(frame.tracer, names[0], first, second)
+        else:
+            observations.note_equality(frame.tracer, names[1], second, first)
+        return comparison(frame)
+
+    return run
 
 
 def _observe(frame: Frame, conjuncts: list[Run]) -> None:

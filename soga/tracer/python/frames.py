@@ -7,14 +7,14 @@ from collections.abc import Callable
 from types import FunctionType
 from typing import Any, NamedTuple, TypeAlias
 
-from soga.errors import ModelError, Site
+from soga.errors import CannotTraceError, Site
 from soga.tracer.tracer import Frame as Frame
 
 Run: TypeAlias = Callable[["Frame"], Any]
 """A compiled expression, or a compiled statement, which gives `ENDED` or `None`."""
 
 
-class UnsupportedError(ModelError):
+class UnsupportedError(CannotTraceError):
     """Syntax that the interpreter does not run. A helper that has it runs natively instead."""
 
 
@@ -68,6 +68,9 @@ class Compiled(NamedTuple):
 
 class Closure:
     """A function that the interpreter runs. Native code can call it too."""
+
+    OWN = ("compiled", "home", "nested", "bind")
+    """Its other attributes are the user's."""
 
     def __init__(
         self, compiled: Compiled, home: Frame, defaults: Any, keyword_defaults: Any, nested: bool

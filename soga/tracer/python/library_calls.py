@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soga.errors import ModelError
+from soga.errors import CannotTraceError
 from soga.tracer.libraries import effects, opaque, rules, standard
 from soga.tracer.python import iteration, mutation, watch
 from soga.tracer.python.heap import attributes
@@ -158,7 +158,7 @@ def _call_with_random(
     values = [*args, *kwargs.values()]
     if rules.has_rule(function) and (has_random(values) or function in rules.TAKE_CALLBACKS):
         if function in (any, all) and getattr(args[0], "observes", False):
-            raise ModelError(
+            raise CannotTraceError(
                 f"`{function.__name__}` stops early, but this generator observes",
                 "Write a `for` loop with `break`, or use a list comprehension.",
             )

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from soga.errors import ModelError
+from soga.errors import CannotTraceError, ModelError
 from soga.tracer.python import heap
 from soga.tracer.python.reach import ATOMS, is_users_class
 from soga.tracer.values.arrays import RandomArray
@@ -89,7 +89,7 @@ def recorded(tracer: Tracer, run: Callable[[], Any], values: list[Any], fixed: b
 
 
 def lost_store() -> ModelError:
-    return ModelError(
+    return CannotTraceError(
         "soga cannot follow this call as it changes an array with random values",
         "Assign to the items, as in `array[i] += value`.",
     )

@@ -71,7 +71,7 @@ class Places:
         finally:
             self._calls.pop()
 
-    def drawn(self, draw: Callable[[], Any]) -> Any:
+    def drawn(self, draw: Callable[[], Any], _: Any) -> Any:
         """The value of a public draw."""
         if self._is_drawing:  # One that is made of others.
             return draw()

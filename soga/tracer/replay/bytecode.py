@@ -30,13 +30,15 @@ def returned_by(steps: Sequence[dis.Instruction]) -> list[str]:
     if not steps or not steps[-1].opname.startswith("RETURN"):
         return []
     if steps[-1].opname == "RETURN_CONST":
-        return [steps[-1].argrepr]
+        value = steps[-1].argval
+        return [repr(value), *map(repr, value if type(value) is tuple else ())]
     stack: Stack = []
     for step in steps[:-1]:
         stack = _after(step, [] if step.is_jump_target else stack)
     known = steps[-1].opname == "RETURN_VALUE" and not steps[-1].is_jump_target
     if not known or not stack or stack[-1] is None:
-        return ["result"]
+        is_display = known and steps[-2].opname == "BUILD_TUPLE"
+        return ["result", *[f"result_{i}" for i in range(is_display and steps[-2].argval)]]
     text, parts = stack[-1]
     return [_tidy(text, parts), *(_tidy(*part) for part in parts if isinstance(parts, list))]
 

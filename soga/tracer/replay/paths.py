@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -24,30 +25,42 @@ _QUESTIONS = 13
 """How many questions a path may ask on average. Longer paths use up `max_paths` sooner."""
 
 
+_BRANCHING, _TRIAL_RUNS = 1.4, 24
+"""What a question multiplies the paths by, at least; and the runs that show there are too many."""
+
+
+_HASTY_STEPS = 12_000
+"""About half a second of replay."""
+
+
 class Replay:
     """The answers given to native code in the present run. `True` is tried first."""
 
     def __init__(self, journal: Journal) -> None:
         self.journal = journal
         self.answers: list[bool] = []
-        self.given = self.questions = 0
+        self.given = self.questions = self.length = 0
         self.asked: Counter[Any] = Counter()
+        self._width, self.least_width = 1.0, math.inf
+        """How many paths there would be, were all like this one, or like the shortest so far."""
 
     def advance(self) -> bool:
         """Move to the next run, if there is one."""
+        self.least_width, self._width = min(self.least_width, self._width), 1.0
         while self.answers and not self.answers[-1]:
             self.answers.pop()
         if self.answers:
             self.answers[-1] = False
+        self.length = self.given + self.journal.position
         self.given = self.journal.position = 0
         self.journal.repeating = bool(self.answers)
         self.asked.clear()
         return bool(self.answers)
 
-    def decide(self, tracer: Tracer, condition: Condition, bounded: bool) -> bool:
+    def decide(self, tracer: Tracer, condition: Condition, outcomes: int) -> bool:
         """Answer one question, and go on along the path where that answer holds."""
         b, asker = tracer.builder, _asker()
-        self.asked[asker.f_code, asker.f_lasti] += not bounded
+        self.asked[asker.f_code, asker.f_lasti] += not outcomes
         if self.asked[asker.f_code, asker.f_lasti] > tracer.unroll:
             b.add(Abandon, ())
             raise control.PathEnded
@@ -58,6 +71,7 @@ class Replay:
         if self.given == len(self.answers):
             self.answers.append(True)
         answer = self.answers[self.given]
+        self._width *= (outcomes if answer else 1) if outcomes else _BRANCHING
         self.given += 1
         self.questions += 1
         if self.journal.repeating and self.given == len(self.answers):
@@ -79,9 +93,16 @@ def replay(tracer: Tracer, run: Callable[[], Any], changed: Iterable[Any]) -> An
     b, heap, entry = tracer.builder, tracer.heap, tracer.builder.path
     state, outer, site = Replay(Journal(entry.journal)), tracer.replay, b.site
     end, changed = control.Meeting(tracer), list(changed)
-    before, most = heap.snapshot(tracer.frame.scope), _QUESTIONS * tracer.options.max_paths
+    before, limit = heap.snapshot(tracer.frame.scope), tracer.options.max_paths
+
+    def may_go_on(runs: int) -> bool:
+        is_hopeless = runs >= _TRIAL_RUNS and state.least_width > 50 * limit
+        tracer.replayed += state.length * bool(runs)
+        most = _HASTY_STEPS if tracer.options.is_hasty else 2 * tracer.options.max_nodes
+        return state.questions < _QUESTIONS * limit and tracer.replayed < most and not is_hopeless
+
     try:
-        for _ in takewhile(lambda _: state.questions < most, range(tracer.options.max_paths)):
+        for _ in takewhile(may_go_on, range(limit)):
             b.path = Path(entry.guard, entry)
             b.path.journal, tracer.replay = state.journal, state
             for target in changed:
@@ -103,9 +124,9 @@ def replay(tracer: Tracer, run: Callable[[], Any], changed: Iterable[Any]) -> An
             raise over_limit(
                 "code that soga must replay has too many paths",
                 "max_paths",
-                tracer.options.max_paths,
-                "Define the function in a file, a notebook or `soga.from_source`, without `try`. "
-                "Where library code tests random values, write the loop yourself.",
+                limit,
+                "Replayed are functions with `try` or with no source, and library code that tests "
+                "random values.",
             )
     finally:
         state.journal.repeating, tracer.replay = False, outer

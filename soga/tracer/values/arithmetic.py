@@ -270,7 +270,13 @@ def minimum(b: Builder, left: Any, right: Any) -> Any:
 
 
 def _rint(b: Builder, value: Scalar) -> Any:
-    return apply(b, np.rint, value) if b.graph.is_discrete(value) else floor(b, value + 0.5)
+    if b.graph.is_discrete(value):
+        return apply(b, np.rint, value)
+    nearest = floor(b, value + 0.5)
+    if kind_of(value, b.kinds) is Kind.DENSITY:
+        return nearest
+    # A point mass may lie on a half, which goes to the even side.
+    return nearest - ((value + 0.5 - nearest <= 0) & (remainder(b, nearest, 2) == 1))
 
 
 def _trunc(b: Builder, value: Scalar) -> Any:

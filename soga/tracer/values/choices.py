@@ -12,7 +12,7 @@ import numpy as np
 
 from soga.distributions.families import Discrete
 from soga.distributions.parameters import Gap
-from soga.errors import LimitError, ModelError, SogaError
+from soga.errors import CannotTraceError, LimitError, ModelError, SogaError
 from soga.graph.forms import AT_ZERO, INF, Argument, Array, Call, Form, Table, evaluate
 from soga.graph.nodes import Apply, Assign, Draw, Kind, Product, Select, kind_of
 from soga.tracer.builder import Builder
@@ -26,6 +26,7 @@ from soga.tracer.values.symbolic import (
     Condition,
     Maybe,
     Scalar,
+    UnjoinableError,
     active,
     has_random,
     scalar,
@@ -37,10 +38,13 @@ MAX_OUTCOMES = 100_000
 MAX_RANGE = 4096
 """Whole numbers in a shorter range are all listed, with no search for those that can occur."""
 
+_MAX_GROWTH = 2048
+"""In a random loop, a value with more outcomes is likely to go on growing."""
+
 _ROWS = frozenset([list, tuple, dict, np.ndarray])
 
 
-class NotEnumerableError(ModelError):
+class NotEnumerableError(CannotTraceError):
     """A value is continuous, or has too many outcomes to list."""
 
 
@@ -255,5 +259,7 @@ def choice(b: Builder, index: Form, values: list[Any]) -> Any:
     ]
     if len(distinct) == 1:
         return distinct[0]
+    if len(distinct) > _MAX_GROWTH and b.options.is_hasty and b.path.guard is not None:
+        raise UnjoinableError("this value has too many outcomes", "Keep only what is needed of it.")
     code = pick(b, index, codes)
     return Choice(code, distinct) if type(code) is Scalar else distinct[int(code)]

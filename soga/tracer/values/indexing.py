@@ -10,7 +10,7 @@ import numpy as np
 
 from soga.distributions.labels import keeps_first_axis, labels_of
 from soga.distributions.parameters import Gap
-from soga.errors import ModelError
+from soga.errors import CannotTraceError, ModelError
 from soga.graph.forms import ABOVE_ZERO, ZERO, Form, Region
 from soga.graph.nodes import Kind, kind_of
 from soga.tracer.python import control
@@ -62,9 +62,11 @@ def item(tracer: Tracer, container: Any, index: Any) -> Any:
     if type(container) is not Choice and not _is_random_index(index):
         if type(container) is RandomArray:
             try:
-                return _part(tracer, container, index)
+                part = _part(tracer, container, index)
             except ModelError as error:
                 return _around_gaps(tracer, container, index, error)
+            tracer.priors.note_part(part, container, index)
+            return part
         if hasattr(container, "default_factory") and index not in container:
             tracer.change(container)
         if is_record(container):
@@ -222,7 +224,8 @@ def _check_range(tracer: Tracer, container: Any, index: Any) -> None:
 def _no_item(size: Any, value: str) -> ModelError:
     return ModelError(
         f"an index is out of range for {size} items: it {value}",
-        "Bound it, for example with `min(index, len(items) - 1)`.",
+        "`randint` includes both of its ends: draw `randint(0, len(items) - 1)`, or "
+        "`choice(items)`. Capping an index would make the last item too likely.",
     )
 
 
@@ -289,7 +292,7 @@ def store(tracer: Tracer, container: Any, index: Any, value: Any) -> None:
 def _promoted(tracer: Tracer, array: Any, value: Any) -> RandomArray:
     """The random array that takes a NumPy array's place, so that it can hold a random value."""
     if labels_of(array) is not None and array.dtype != object:
-        raise ModelError(
+        raise CannotTraceError(
             "soga cannot store a random value in a labelled sample from a plain call",
             "Draw it inside the model, or copy it with `np.array` and index by position.",
         )
@@ -363,7 +366,7 @@ def _store_many(tracer: Tracer, array: Any, index: Any, value: Any) -> None:
     places = objects(index)
     mask = _is_mask(places)
     if type(index) is tuple or (mask and (is_array(value) or places.shape != array.shape)):
-        raise ModelError(
+        raise CannotTraceError(
             "soga cannot assign to this random selection of items",
             "Use `np.where`, or assign one item at a time.",
         )

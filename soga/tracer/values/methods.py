@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from soga.distributions import labels as labelling
-from soga.errors import ModelError
+from soga.errors import CannotTraceError, ModelError
 from soga.graph.forms import Array
 from soga.tracer.values import dtypes
 from soga.tracer.values.symbolic import Random, active
@@ -149,7 +149,7 @@ class ArrayMethods(Random):
         if np.dtype(dtype).kind == "O" or (not copy and kind == self.kind):
             return self.copy() if copy else self
         if kind is None:
-            raise ModelError(
+            raise CannotTraceError(
                 f"soga cannot convert random values to {np.dtype(dtype)}",
                 "Use `float`, `int` or `bool`.",
             )

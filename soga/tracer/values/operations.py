@@ -72,6 +72,9 @@ OPERATORS: dict[Any, Callable[..., Any]] = {
 
 _BITWISE = {np.bitwise_and: np.logical_and, np.bitwise_or: np.logical_or, np.invert: np.logical_not}
 _ON_INTEGERS = {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.left_shift, np.right_shift}
+_MOMENTS = ("mean", "std", "var")
+"""Of an earlier result these are its own methods, and not those of an array."""
+
 _KEEP_NAN = {
     *conditions.REGIONS,
     *(np.add, np.subtract, np.negative, np.positive, np.isnan, np.isinf, np.isfinite),
@@ -291,7 +294,9 @@ def attribute(tracer: Tracer, target: Any, name: str) -> Any:
         if all(type(value) in PLAIN_DATA for value in target.values):
             return choices.tabulate(tracer.builder, read, target)
         return control.cases(tracer, target, read)
-    if isinstance(target, Random) and not hasattr(target, name):
+    if name in ("real", "imag") and isinstance(target, Scalar | RandomArray):
+        return target if name == "real" else 0 * target
+    if isinstance(target, Random) and (name in _MOMENTS or not hasattr(target, name)):
         target = tracer.priors.source(target)
     getter = getattr(type(target), name, None)
     if type(getter) is property and is_record(target):

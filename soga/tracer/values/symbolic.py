@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from soga.errors import ModelError, Site
+from soga.errors import CannotTraceError, ModelError, Site
 from soga.graph.forms import INF, Form, Region, accumulate
 from soga.runtime import handler
 
@@ -226,17 +226,18 @@ PLAIN_DATA = frozenset([str, tuple, list, dict, set, frozenset, Counter])
 """No attribute or method of these types runs the user's code of its own accord."""
 
 
-class UnjoinableError(ModelError):
+class UnjoinableError(CannotTraceError):
     """The state of two paths cannot be held as one. Following each path alone may still work."""
 
 
 class NeedsReplayError(UnjoinableError):
     """Native code asked for the outcome of a random value while it was not being replayed."""
 
-    def __init__(self, *_: Any) -> None:
+    def __init__(self, cause: str = "", remedy: str = "", site: Site | None = None) -> None:
         super().__init__(
-            "code that soga cannot follow here needs the outcome of a random value",
-            "Write this step with `if`, a loop or a list comprehension.",
+            cause or "code that soga cannot follow here needs the outcome of a random value",
+            remedy or "Write this step with `if`, a loop or a list comprehension.",
+            site,
         )
 
 
