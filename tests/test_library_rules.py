@@ -5,6 +5,7 @@ must then be what the real function gives for the one and for the other.
 """
 
 import bisect
+import dis
 import math
 import random
 import statistics
@@ -502,3 +503,15 @@ def test_a_new_array_has_numpys_dtype_and_its_own_items(text):
 def test_an_array_like_one_of_unknown_dtype_warns_where_that_matters():
     with pytest.warns(soga.SogaWarning, match="fraction"):
         program("a = np.zeros_like([randint(0, 3), 1])\na[0] = 1.5\nreturn a[0]").posterior()
+
+
+def test_no_rule_takes_an_argument_that_it_never_reads():
+    from soga.tracer.libraries import matrices, rules
+
+    hints = {"tracer", "kind", "stable", "overwrite_input", "equal_nan"}  # None changes a value.
+    for rule in (*rules.RULES.values(), *matrices._SCIPY_RULES.values()):
+        code = getattr(rule, "func", rule).__code__
+        taken = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+        loaded = [s.argval for s in dis.get_instructions(code) if "LOAD_FAST" in s.opname]
+        read = {*code.co_cellvars, *(n for v in loaded for n in ([v] if type(v) is str else v))}
+        assert set(taken) - hints <= read, rule

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from soga.errors import CannotTraceError
 from soga.model import Model
 from soga.posterior.posterior import Posterior
-from soga.testing.enumeration import enumerate_exact
+from soga.testing.enumeration import down_paths
 from soga.testing.grid import on_grid
 from soga.testing.sampler import monte_carlo
 from soga.testing.weighted import CannotJudgeError, Weighted, WeightedMarginal
@@ -75,11 +76,13 @@ def _first_to_judge(
     model: Model, args: Any, kwargs: Any, samples: int, seed: Any
 ) -> tuple[Weighted, str]:
     with suppress(CannotJudgeError):
-        return enumerate_exact(model, *args, **kwargs), "enumeration"
+        return down_paths(model, args, kwargs, is_hasty=True), "enumeration"
     try:
         oracle = monte_carlo(model, *args, samples=samples, seed=seed, **kwargs)
     except CannotJudgeError:
         with suppress(CannotJudgeError):
+            return down_paths(model, args, kwargs), "enumeration"
+        with suppress(CannotJudgeError, CannotTraceError):
             return on_grid(model, args, kwargs, samples, seed)[-1], "a grid"
         raise
     return oracle, f"Monte Carlo (effective sample size {oracle.effective_sample_size:,.0f})"

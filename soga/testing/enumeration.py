@@ -6,6 +6,7 @@ import inspect
 import math
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from copy import deepcopy
 from numbers import Real
 from types import FrameType
@@ -24,7 +25,8 @@ from soga.testing.weighted import CannotJudgeError, Weighted, column
 from soga.tracer.python import source
 from soga.tracer.replay import bytecode
 
-_MAX_PATHS = 500_000
+_MAX_PATHS, _LONGEST = 500_000, 100_000
+_HASTY_DRAWS, _FEWEST_RUNS = 60_000, 20
 _FAINT = 1e-18
 _LONG = 50
 """A path is dropped once it has made this many choices and has a probability below `_FAINT`.
@@ -64,15 +66,20 @@ class _Paths(Handler):
         shape = draw_shape(size, location, scale, *shapes)
         if isinstance(family, Continuous):
             if np.any(scale):
-                raise CannotJudgeError(
-                    f"enumerate_exact needs a discrete model, but this draws from {family.name}",
-                    "Use `soga.testing.monte_carlo`.",
-                )
+                return self._continuous(family, location, scale, shapes, shape)
             return np.broadcast_to(location, shape).copy() if shape else location
         if not shape:
             return int(location + self._outcome(family, shapes))
         each = np.broadcast(np.empty(shape), location, *shapes)
         return np.reshape([int(low + self._outcome(family, own)) for _, low, *own in each], shape)
+
+    def _continuous(
+        self, family: Continuous, location: Any, scale: Any, shapes: Any, shape: Any
+    ) -> Any:
+        raise CannotJudgeError(
+            f"enumerate_exact needs a discrete model, but this draws from {family.name}",
+            "Use `soga.testing.monte_carlo`.",
+        )
 
     def categorical(self, name: str, probabilities: Any, size: Any) -> Any:
         columns = tuple(np.moveaxis(checked_probabilities(name, probabilities), -1, 0))
@@ -88,7 +95,7 @@ class _Paths(Handler):
         if self.position > _LONG and self.probability < _FAINT:
             self.dropped += self.probability
             raise _Rejected
-        if self.position > 100_000:
+        if self.position > _LONGEST:
             raise CannotJudgeError("a path of this model does not end", "Bound its loops.")
         return outcome
 
@@ -104,25 +111,75 @@ class _Paths(Handler):
             raise _Rejected
 
 
+class _RandomPaths(_Paths):
+    """Gives each draw an outcome at random."""
+
+    def __init__(self, seed: Any, draws: int) -> None:
+        super().__init__()
+        self.generator, self.left = np.random.default_rng(seed), draws
+
+    def advance(self) -> bool:
+        self.log_weight, self.left = 0.0, self.left - 1
+        return self.left > 0
+
+    def _continuous(
+        self, family: Continuous, location: Any, scale: Any, shapes: Any, shape: Any
+    ) -> Any:
+        scores, self.left = self.generator.normal(size=math.prod(shape)), self.left - 1
+        rows = [np.broadcast_to(own, shape).ravel() if np.ndim(own) else own for own in shapes]
+        return location + scale * reference.at_scores(family, scores, rows).reshape(shape)[()]
+
+    def _outcome(self, family: Discrete, shapes: Any) -> float:
+        outcomes, chances = reference.outcomes(family, *map(float, shapes))
+        self.left -= 1
+        if self.left < -_LONGEST:
+            raise CannotJudgeError("a path of this model does not end", "Bound its loops.")
+        return float(outcomes[np.searchsorted(chances.cumsum()[:-1], self.generator.random())])
+
+
 def enumerate_exact(model: Model | Callable[..., Any], /, *args: Any, **kwargs: Any) -> Weighted:
     """A discrete model's exact posterior. It runs the function as plain Python, with no tracer."""
-    model = model if isinstance(model, Model) else Model(model)
-    paths, outcomes, weights = _Paths(), list[dict[str, Any]](), list[float]()
-    results, factors = _Results(model), list[float]()
+    return down_paths(model, args, kwargs)
+
+
+def by_rejection(model: Model, args: Any, kwargs: Any, samples: int, seed: Any) -> Weighted:
+    """From plain runs that make about `samples` draws in all. It cannot observe a density."""
+    try:
+        found = down_paths(model, args, kwargs, _RandomPaths(seed, samples))
+    except ZeroEvidenceError:
+        found = None
+    if found is None or found.effective_sample_size < _FEWEST_RUNS:
+        raise CannotJudgeError(
+            "this model cannot be traced, and too few of its runs fit the observations",
+            "Raise `samples`, or test with less data.",
+        )
+    return found
+
+
+def down_paths(
+    model: Model | Callable[..., Any],
+    args: Any,
+    kwargs: Any,
+    paths: _Paths | None = None,
+    is_hasty: bool = False,
+) -> Weighted:
+    """In haste, it gives up where the paths are many or have no end."""
+    model, paths = model if isinstance(model, Model) else Model(model), paths or _Paths()
+    outcomes, weights, is_exact = list[dict[str, Any]](), list[float](), type(paths) is _Paths
+    results, factors, runs, draws = _Results(model), list[float](), 0, 0
     with handling(paths):
-        for _ in range(_MAX_PATHS):
-            try:
+        while True:
+            with suppress(_Rejected):
                 outcomes.append(results.of(*deepcopy((args, kwargs))))
                 weights.append(paths.probability)
                 factors.append(paths.log_weight)
-            except _Rejected:
-                pass
+            runs, draws = runs + 1, draws + paths.position
             if not paths.advance():
                 break
-        else:
-            raise CannotJudgeError(
-                f"this model has over {_MAX_PATHS:,} paths", "Use `soga.testing.monte_carlo`."
-            )
+            if is_exact and (runs >= _MAX_PATHS or (is_hasty and draws > _HASTY_DRAWS)):
+                raise CannotJudgeError(
+                    f"this model has over {runs:,} paths", "Use `soga.testing.monte_carlo`."
+                )
     top = max(factors, default=0.0)
     weights = [w * math.exp(log - top) for w, log in zip(weights, factors, strict=True)]
     evidence = math.fsum(weights)
@@ -132,7 +189,8 @@ def enumerate_exact(model: Model | Callable[..., Any], /, *args: Any, **kwargs: 
         raise ZeroEvidenceError("no path satisfies all the observations", "Check the data.")
     names = [name for name in outcomes[0] if all(name in outcome for outcome in outcomes)]
     columns = {name: column([outcome[name] for outcome in outcomes]) for name in names}
-    return Weighted(columns, np.array(weights), top + math.log(evidence), exact=True)
+    log_evidence = top + math.log(evidence / (1 if is_exact else runs))
+    return Weighted(columns, np.array(weights), log_evidence, is_exact)
 
 
 class _Results:

@@ -32,6 +32,8 @@ class DiscreteWriter(Writer):
             ),
             "categorical([[0.5, 0.5], [0.1, 0.9]][int(V) % 2])",
             "sum(bernoulli(P, size=2))",
+            *("choice([K, 1, V], [1, 2, 1])", "permutation([0, 1, V])[1]"),
+            "sum(choice([0, 0, 1, 2], size=2, replace=False))",
         ],
         "E": [
             *("V", "K", "DRAW", "E + E", "E - E", "V * V % 5", "V * K", "-V", "V // 2", "E % 3"),
@@ -45,6 +47,7 @@ class DiscreteWriter(Writer):
                 "int(array([1, 2]) @ array([V, V]))",
             ),
             *("int(cumsum([V, V, V])[int(V) % 3])", "int(where(array([V, V]) > K, V, K)[1])"),
+            *("len(set([V, V, K]))", "max(Counter([V, V, K]).values())"),
         ],
         "TEST": [
             *("V > K", "V == V", "bool(V)", "DRAW == K", "V != K", "E <= E", "K <= V < K"),
@@ -87,6 +90,24 @@ class DiscreteWriter(Writer):
             return super().hole(name)
         self.draws += 1
         return super().hole("RANDOM" if self.draws <= _MAX_DRAWS else "V")
+
+
+class PlainWriter(DiscreteWriter):
+    """Discrete programs with statements that have no graph, or only one of many paths."""
+
+    leaves: ClassVar[dict[str, int]] = DiscreteWriter.leaves | {"STATEMENT": 12}
+    rules: ClassVar[dict[str, list[Any]]] = {
+        **DiscreteWriter.rules,
+        "STATEMENT": [
+            "seen = {V, K}\nseen.add(E)\nV = len(seen) + max(seen)",
+            "tally = Counter()\nfor v in (V, V, E):\n tally[v] += 1\nV = tally[1] + len(tally)",
+            "xs = [K, V, V]\nV = xs.pop(int(V) % 3) - xs.pop()",
+            "text = 'a' * (int(V) % 3)\nif TEST:\n text += 'b'\nV = text.find('b')",
+            "try:\n V = 6 // E\nexcept ZeroDivisionError:\n STATEMENT",
+            "xs = permutation({V, V, 5})\nV = xs[0] + len(xs)",
+            *DiscreteWriter.rules["STATEMENT"],
+        ],
+    }
 
 
 class LinearGaussianWriter(Writer):

@@ -22,8 +22,15 @@ _SOGA = (
     *("lognormal", "exponential", "gamma", "weibull", "half_normal", "half_cauchy", "cauchy"),
     *("student_t", "bernoulli", "categorical", "randint", "binomial", "poisson", "geometric"),
     *("negative_binomial", "dirichlet", "multinomial", "multivariate_gauss", "lkj"),
+    *("choice", "permutation"),
 )
-_LIBRARIES = {"math": _MATH, "numpy": _NUMPY, "scipy": ("stats",), "soga": _SOGA}
+_LIBRARIES = {
+    "collections": ("Counter",),
+    "math": _MATH,
+    "numpy": _NUMPY,
+    "scipy": ("stats",),
+    "soga": _SOGA,
+}
 
 
 def names_in_scope() -> dict[str, Any]:

@@ -7,12 +7,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from soga.errors import CannotTraceError, LimitError
 from soga.graph.forms import Array
 from soga.graph.nodes import Graph
 from soga.inference import driver, unrolling
 from soga.inference.environment import roomy
 from soga.model import Model
-from soga.options import check_count
+from soga.options import HastyOptions, check_count
+from soga.testing.enumeration import by_rejection
 from soga.testing.simulation import Batch, StillLoopingError
 from soga.testing.weighted import CannotJudgeError, Weighted
 
@@ -42,7 +44,11 @@ def monte_carlo(
         sizes = [min(size, samples - start) for start in range(0, samples, size)]
         return pooled(graph, (Batch(graph, n, generator).run() for n in sizes), "monte_carlo")
 
-    return on_graph(model, args, kwargs, sampled)
+    model = model if isinstance(model, Model) else Model(model)
+    try:
+        return on_graph(model, args, kwargs, sampled)
+    except (CannotTraceError, LimitError):
+        return by_rejection(model, args, kwargs, samples, seed)
 
 
 def on_graph(
@@ -51,6 +57,8 @@ def on_graph(
     """Run an oracle on a model's graph, unrolled until no sample is left in a loop."""
     model = (model if isinstance(model, Model) else Model(model)).options(order="auto")
     request, turns = model._request(args, kwargs), unrolling.FIRST_UNROLL
+    if request.options.may_simulate:
+        request = request._replace(options=HastyOptions(**vars(request.options)))
     while True:
         graph = driver.traced(request, vectorise=False, turns=turns).graph
         try:

@@ -41,7 +41,7 @@ def _programs(grammar: type[Writer], oracle: Any = None) -> SearchStrategy[Model
 
 def discrete_programs() -> SearchStrategy[Model]:
     """Programs of discrete draws, which `enumerate_exact` can judge. They use branches, loops,
-    helpers, recursion, `match`, containers and arrays."""
+    helpers, recursion, `match`, arrays, sets, counters and draws without replacement."""
     return _programs(DiscreteWriter, enumerate_exact)
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from enum import Enum
 from functools import partial
-from types import CellType, CodeType, FunctionType, MethodType, SimpleNamespace
+from types import CellType, FunctionType, MethodType, SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -21,7 +21,7 @@ from soga.graph.forms import Array
 from soga.graph.nodes import Kind, kind_of
 from soga.tracer.python.frames import Closure, Frame
 from soga.tracer.python.heap import Scope, attributes, is_record, read, write
-from soga.tracer.python.reach import ATOMS, is_library, is_users_class
+from soga.tracer.python.reach import ATOMS, is_library, is_users_class, mentioned
 from soga.tracer.values.arrays import RandomArray, ragged
 from soga.tracer.values.batches import Inputs, Reader
 from soga.tracer.values.symbolic import Choice, Condition, Maybe, Scalar, active, scalar
@@ -150,7 +150,7 @@ class Captures:
             if not active().is_users(function):
                 return lambda *point: function
         surroundings = self._surroundings(
-            function.__globals__, _globals_of(code), function.__closure__ or ()
+            function.__globals__, list(mentioned(code)), function.__closure__ or ()
         )
         defaults = self.maker((function.__defaults__, function.__kwdefaults__))
         given = self._fields(vars(function))
@@ -212,11 +212,6 @@ def watch(made: dict[int, Any]) -> Callable[[], bool]:
         return len(old) != len(new) or any(map(operator.is_not, old, new))
 
     return lambda: any(differ(old, read(value)) for value, old in before)
-
-
-def _globals_of(code: CodeType) -> list[str]:
-    inner = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
-    return [*code.co_names, *(name for part in inner for name in _globals_of(part))]
 
 
 def _partial(function: Any, args: Any, keywords: Any) -> Any:

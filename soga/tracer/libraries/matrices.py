@@ -15,6 +15,7 @@ from soga.distributions import linear_algebra
 from soga.distributions.parameters import to_numbers
 from soga.errors import ModelError
 from soga.graph.forms import INF, UNBOUNDED, Array
+from soga.tracer.python import control
 from soga.tracer.values import choices
 from soga.tracer.values.arrays import RandomArray, objects, wrapped
 from soga.tracer.values.batches import Inputs, unbounded
@@ -171,6 +172,9 @@ def _solve_triangular(
 
 
 def _cho_solve(tracer: Tracer, c_and_lower: Any, b: Any) -> Any:
+    if type(c_and_lower) is Choice:  # Few factors, each of which is a matrix of numbers.
+        return control.cases(tracer, c_and_lower, lambda own: _cho_solve(tracer, own, b))
+
     def solve(factors: Array, columns: Array) -> Array:
         lower = factors if c_and_lower[1] else np.swapaxes(factors, -1, -2)
         return _substitution(False, np.swapaxes(lower, -1, -2), _substitution(True, lower, columns))

@@ -13,7 +13,7 @@ from soga.distributions.families import LOG_WEIGHT
 from soga.distributions.parameters import is_absent
 from soga.errors import OBSERVED_COUNT, ModelError, ZeroEvidenceError
 from soga.graph.forms import ABOVE_ZERO, AT_ZERO, ZERO, Call, Form, Region
-from soga.graph.nodes import Apply, Draw, Kind, Observe, Weigh
+from soga.graph.nodes import Apply, Draw, Kind, Observe, Select, Test, Weigh
 from soga.tracer.builder import ONE, Builder
 from soga.tracer.primitives.joints import observe_jointly
 from soga.tracer.primitives.likelihoods import observe_draws
@@ -80,8 +80,9 @@ def observe(tracer: Tracer, value: Any) -> None:
 
 
 def _is_count(b: Builder, value: Scalar) -> bool:
-    """Not a function such as `n % 2`, whose bounds are loose."""
-    return b.bounds(value)[1] > 1 and type(b.definitions.get(max(value.terms))) is not Apply
+    """Not `n % 2`, whose bounds are loose, nor the value of an `or`."""
+    kinds = [type(b.definitions.get(variable)) for variable in value.terms]
+    return b.bounds(value)[1] > 1 and kinds not in ([Apply], [Test], [Select])
 
 
 def note_equality(tracer: Tracer, name: str, value: Any, datum: Any) -> None:

@@ -72,7 +72,7 @@ def _inside(value: Any, names: set[str], namespaces: list[dict[str, Any]]) -> It
         filename = value.__code__.co_filename
         yield from value.__closure__ or ()
         if not is_library(filename) and not is_internal(filename):
-            own = set(_mentioned(value.__code__))
+            own = set(mentioned(value.__code__))
             names |= own
             yield from (value.__globals__.get(name) for name in own)
             yield value.__defaults__, value.__kwdefaults__
@@ -101,8 +101,8 @@ def _is_ours(module: ModuleType) -> bool:
     return is_internal(getattr(module, "__file__", None) or "")
 
 
-def _mentioned(code: CodeType) -> Iterator[str]:
+def mentioned(code: CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _mentioned(constant)
+            yield from mentioned(constant)

@@ -20,6 +20,7 @@ from soga.errors import Site, is_internal
 from soga.tracer.libraries import rules
 from soga.tracer.python.heap import Scope
 from soga.tracer.python.iteration import drained
+from soga.tracer.python.reach import mentioned
 from soga.tracer.replay import bytecode
 from soga.tracer.replay.paths import replay
 from soga.tracer.values.arrays import RandomArray
@@ -164,7 +165,7 @@ def run_without_source(
             sys.settrace(previous)
         return (value, Scope(last["locals"] if value is None else {})) if keep_locals else value
 
-    shared = [real[name] for name in code.co_names if name in real]
+    shared = [real[name] for name in mentioned(code) if name in real]
     states = _random_states() if keep_locals else None
     flow, tracer.flow, start = tracer.flow, None, len(b.graph.nodes)
     try:
