@@ -116,16 +116,23 @@ def test_sorted_draws_are_order_statistics_and_the_draws_keep_their_own_order():
     assert post["most"].mean() == pytest.approx((1 / np.arange(1, 41)).sum(), abs=0.06)
 
 
-@pytest.mark.parametrize("spelling", ["infinite ends", "categorical"])
+@pytest.mark.parametrize("spelling", ["infinite ends", "categorical", "window", "count", "elif"])
 def test_ordered_probit_agrees_with_a_grid(spelling):
     @soga.model
     def m(y):
-        cuts = np.sort(gauss(0, 30, size=2))
+        cuts, scores = np.sort(gauss(0, 30, size=2)), gauss(0, 1, size=len(y))
+        edges = np.r_[-np.inf, cuts, np.inf]
         if spelling == "categorical":
             observe(categorical(np.diff(np.r_[0, special.ndtr(cuts), 1]), size=len(y)) == y)
-        else:
-            edges = np.r_[-np.inf, cuts, np.inf]
+        elif spelling == "infinite ends":
             soga.factor(np.log(special.ndtr(edges[y + 1]) - special.ndtr(edges[y])))
+        elif spelling == "window":
+            observe((edges[y] < scores) & (scores < edges[y + 1]))
+        elif spelling == "count":
+            observe((scores[:, None] > cuts).sum(axis=1) == y)
+        else:
+            for score, rating in zip(scores, y, strict=True):
+                observe((2 if score > cuts[1] else 0 if score < cuts[0] else 1) == rating)
         return cuts
 
     counts = np.array([12, 20, 8])
@@ -136,5 +143,6 @@ def test_ordered_probit_agrees_with_a_grid(spelling):
     )
     post = m.posterior(np.repeat([0, 1, 2], counts))
     true = [np.average(cut, weights=density) for cut in (low, high)]
+    assert "over 2 unknowns" in post.method
     assert post["cuts"].mean() == pytest.approx(true, abs=0.01)
     assert post.log_evidence == pytest.approx(np.log(density.sum() * (3 / 299) ** 2), abs=0.1)

@@ -51,8 +51,8 @@ _ADVICE = {
     Trouble.TOO_MANY_UNKNOWNS: "Too many unknowns act on each other in ways that are not linear. "
     "Fix some of them, or give each observed equality a little noise.",
     Trouble.MODES: "There seem to be separate modes, whose shares are not known. If they differ "
-    "only in an order or a sign, fix that with `observe(a < b)`, or return what does not depend on "
-    "it. Otherwise narrow the priors.",
+    "only in an order or a sign, fix that with `np.sort` or `low=0`, or return what does not "
+    "depend on it. Otherwise narrow the priors, or use fewer clusters.",
     Trouble.DIVERGENCE: "The posterior bends too sharply in places for the sampler to follow. "
     "Tighter priors help, above all ones that keep scales away from 0 and from huge values.",
     Trouble.TOO_DENSE: "Too many discrete values depend on each other. Give them fewer outcomes, "

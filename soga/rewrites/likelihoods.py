@@ -17,6 +17,8 @@ from soga.graph.nodes import NO_OUTPUT, Assign, Draw, Graph, Kind, Node, Observe
 from soga.rewrites.equalities import is_bare, observed_value
 
 _ONE = Form({}, 1.0)
+_MAX_TESTS = 6
+"""The coins of one draw have a joint table, which doubles with each."""
 
 
 @lru_cache(maxsize=256)
@@ -152,21 +154,74 @@ def _with_chance(graph: Graph, node: Observe, draw: Draw, solves: bool) -> Node 
     return Weigh(node.site, node.guard, NO_OUTPUT, forms, LOG_WEIGHT, (log_chance, 1.0))
 
 
+@lru_cache(maxsize=256)
+def _share_of(family: Continuous) -> Callable[..., Any]:
+    """The probability of a window, for a draw that is known to lie in another."""
+    log_chance = chance_of(family, False)
+
+    def share(low: Any, high: Any, least: Any, most: Any, *parameters: Any) -> Any:
+        part = log_chance(np.maximum(low, least), np.minimum(high, most), *parameters)
+        return np.exp(np.minimum(part - np.maximum(log_chance(least, most, *parameters), -1e30), 0))
+
+    return share
+
+
+def _if_nonzero(condition: Any, value: Any, otherwise: Any) -> Any:
+    return np.where(condition != 0, value, otherwise)
+
+
+def _coin(test: Test, draw: Draw, earlier: list[Test]) -> Draw:
+    """A test of a draw, given how the earlier tests of it came out. Each cut it at one point."""
+    if not earlier:
+        own, log_chance = _chance(test.forms[0], test.region, draw)
+        return Draw(
+            test.site, test.guard, test.out, own, BERNOULLI, (1.0, Call(np.exp, (log_chance,)))
+        )
+    forms = list(draw.forms)
+
+    def argument(form: Form) -> Expression:
+        forms.append(form)
+        return Argument(len(forms) - 1)
+
+    def window(node: Test) -> list[Expression]:
+        start = argument(_solved(node.forms[0], draw.out, 0.0))
+        ends = node.region.mapped(1 / node.forms[0].terms[draw.out], 0.0)[:2]
+        return [end if abs(end) == INF else Call(affine, (start, 1.0, end)) for end in ends]
+
+    least: Expression = -INF
+    most: Expression = INF
+    for node in earlier:
+        (low, high), held = window(node), Form({node.out: 1.0})
+        failed = (node.guard or _ONE).plus(held, -1.0)
+        cut, above, below = (high, failed, held) if isinstance(low, float) else (low, held, failed)
+        least = Call(np.maximum, (least, Call(_if_nonzero, (argument(above), cut, -INF))))
+        most = Call(np.minimum, (most, Call(_if_nonzero, (argument(below), cut, INF))))
+    assert isinstance(draw.family, Continuous)
+    share = Call(_share_of(draw.family), (*window(test), least, most, *draw.parameters))
+    return Draw(test.site, test.guard, test.out, tuple(forms), BERNOULLI, (1.0, share))
+
+
+def _is_cut(region: Region) -> bool:
+    return not region.outside and (region.low == -INF) != (region.high == INF)
+
+
 def tests_as_draws(graph: Graph) -> Graph:
-    """A test of a draw that nothing else reads is a coin, which can be summed out."""
-    count, defined, nodes = uses(graph), definitions(graph.nodes), list[Node]()
+    """The tests of a draw that nothing else reads are coins, which can be summed out."""
+    count, defined, tests = uses(graph), definitions(graph.nodes), dict[int, list[Test]]()
     for node in graph.nodes:
-        private = [v for v in node.forms[0].terms if count[v] == 1] if type(node) is Test else []
-        for variable in sorted(private, reverse=True):
-            draw = defined.get(variable)
-            if graph.kinds[variable] is Kind.NOISE:
-                draw = Draw(node.site, None, variable, (), GAUSS, (1.0,))
-            assert isinstance(node, Test)
-            if type(draw) is Draw and node.region.low < node.region.high:
-                if graph.kinds[variable] is Kind.NOISE or _has_chance(graph, node.region, draw):
-                    forms, log_chance = _chance(node.forms[0], node.region, draw)
-                    parameters = 1.0, Call(np.exp, (log_chance,))
-                    node = Draw(node.site, node.guard, node.out, forms, BERNOULLI, parameters)
-                    break
-        nodes.append(node)
-    return graph.with_nodes(nodes)
+        if isinstance(node, Test) and node.region.low < node.region.high:
+            for variable in node.forms[0].terms:
+                tests.setdefault(variable, []).append(node)
+    coins: dict[Node, Node] = {}
+    for variable, own in sorted(tests.items(), key=lambda pair: (len(pair[1]), -pair[0])):
+        if len(own) != count[variable] or len(own) > _MAX_TESTS or any(n in coins for n in own):
+            continue
+        if len(own) > 1 and not all(_is_cut(node.region) for node in own):
+            continue
+        draw = defined.get(variable)
+        if graph.kinds[variable] is Kind.NOISE:
+            draw = Draw(own[0].site, None, variable, (), GAUSS, (1.0,))
+        elif type(draw) is not Draw or not _has_chance(graph, own[0].region, draw):
+            continue
+        coins |= {node: _coin(node, draw, own[:place]) for place, node in enumerate(own)}
+    return graph.with_nodes([coins.get(node, node) for node in graph.nodes])

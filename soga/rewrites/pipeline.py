@@ -129,6 +129,7 @@ _SIMPLIFYING: list[Step] = [
     ("", (Draw,), equalities.hoisted),
     ("", (Observe,), likelihoods.fused),
     ("", (Draw,), likelihoods.fused_inequalities),
+    ("windows", (Observe,), truncation.windows_as_likelihoods),
     ("logs", (Draw, Weigh), gaussians.observed_lognormals),
     ("rows", (Observe, Weigh), lambda graph: rows.gathered(rows.separated(graph))),
     ("noises", (), sums.with_fewer_noises),

@@ -6,7 +6,8 @@ a weight. No point is then wasted, however narrow the window, and the density ha
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, lru_cache, reduce
 from typing import Any
@@ -15,10 +16,12 @@ import numpy as np
 
 from soga.distributions.families import GAUSS, LOG_WEIGHT, Continuous
 from soga.distributions.truncation import log_mass, truncated
-from soga.graph.dataflow import definitions, guard_key, in_order
+from soga.graph.dataflow import changed, definitions, guard_key, in_order, uses
 from soga.graph.forms import (
+    ABOVE_ZERO,
     INF,
     UNBOUNDED,
+    ZERO,
     Argument,
     Call,
     Expression,
@@ -146,11 +149,46 @@ class _Windows:
         ]
 
 
-def truncated_draws(graph: Graph, flat: bool = False) -> Graph:
-    cuts = [
-        n for n in graph.nodes if isinstance(n, Observe) and is_bare(n) and not n.region.outside
+def _cuts(graph: Graph) -> list[Observe]:
+    cuts = [node for node in graph.nodes if isinstance(node, Observe) and is_bare(node)]
+    return [n for n in cuts if not n.region.outside and n.region.low < n.region.high]
+
+
+def _openings(limits: list[tuple[Observe, Form, float]]) -> Iterator[Observe]:
+    """That a window is not empty. Its mass says so too, but shows a search no way out."""
+    edges = [
+        (node, rest.scaled(-1 / slope), node.region.mapped(1 / slope, 0.0))
+        for node, rest, slope in limits
+        if node.guard is None
     ]
-    cuts = [node for node in cuts if node.region.low < node.region.high]
+    for (node, start, lower), (_, end, upper) in itertools.permutations(edges, 2):
+        if lower.low > -INF and upper.high < INF:
+            width = end.plus(start, -1.0).scaled(1.0, upper.high - lower.low)
+            if width.terms:
+                yield changed(node, forms=(width, ZERO), region=ABOVE_ZERO)
+
+
+def windows_as_likelihoods(graph: Graph) -> Graph:
+    """A draw that only observed inequalities read leaves just the mass of its window."""
+    readers: dict[int, list[Observe]] = {}
+    for node in _cuts(graph):
+        readers.setdefault(max(node.forms[0].terms, default=-1), []).append(node)
+    if not (readers := {v: own for v, own in readers.items() if 1 < len(own) <= _MAX_TERMS}):
+        return graph
+    count, windows = uses(graph), _Windows(graph := graph.copy(), False)
+    new, done, openings = list[Node](), set[Node | None](), dict[Any, Node]()
+    for variable, own in readers.items():
+        if count[variable] == len(own) and type(windows.defined.get(variable)) is not Assign:
+            if all(map(windows.take, own)) and len(windows.limits.get(variable, ())) == len(own):
+                new.append(windows.drawn(variable)[0])
+                done |= {*own, windows.defined.get(variable)}
+                openings |= {n.forms[0].key(): n for n in _openings(windows.limits[variable])}
+    nodes = [node for node in graph.nodes if node not in done]
+    return graph.with_nodes(in_order([*nodes, *openings.values(), *new]))
+
+
+def truncated_draws(graph: Graph, flat: bool = False) -> Graph:
+    cuts = _cuts(graph)
     if not cuts:
         return graph
     windows = _Windows(graph := graph.copy(), flat)

@@ -60,7 +60,7 @@ class DiscreteWriter(Writer):
                 "V = E",
                 "V += DRAW",
                 "observe(TEST)",
-                "observe(TEST or DRAW)",
+                "observe(TEST or DRAW > 0)",
                 "V, V = V, E",
                 "V -= E",
             ),

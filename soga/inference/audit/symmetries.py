@@ -95,6 +95,8 @@ class Symmetries:
         """Look for symmetries between the first chain and the others. Gives whether any was new."""
         places = np.array([draws.mean(axis=1), draws.std(axis=1) + 1e-300])
         aim, before, tried = places[:, :, 0], len(self), 0
+        # One chain alone may be where the density ignores an unknown, as for an empty cluster.
+        probes = draws[:, -1]
         for chain in range(1, draws.shape[2]):
             own = places[:, :, chain]
             gaps = np.abs(_applied(self._nearest(own[0], aim)[0], own[0]) - aim[0])
@@ -102,7 +104,7 @@ class Symmetries:
                 guesses = {images.tobytes(): images for images in _guesses(own, aim)}
                 guesses.pop(self._elements[0].tobytes(), None)
                 for images in guesses.values():
-                    if self._holds(images, draws[:, -4:, chain]):
+                    if self._holds(images, draws[:, -4:, chain]) and self._holds(images, probes):
                         self._add(images)
                         break
         return len(self) > before

@@ -195,7 +195,7 @@ def _is_mask(index: Any) -> bool:
 
 def _refuse_mask(*indices: Any) -> None:
     if any(map(_is_mask, indices)):
-        raise ModelError(
+        raise CannotTraceError(
             "a random mask would give an array of random length",
             "Keep the length, with `np.where(mask, values, 0)`.",
         )
