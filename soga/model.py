@@ -14,7 +14,7 @@ from types import FunctionType, MethodType
 from typing import TYPE_CHECKING, Any, overload
 
 from soga import runtime
-from soga.errors import ModelError, Site
+from soga.errors import CannotTraceError, ModelError, Site
 from soga.options import Options
 from soga.tracer.python import source
 from soga.tracer.request import Request
@@ -38,6 +38,10 @@ class Model:
         if not isinstance(function, FunctionType) or not hasattr(
             inspect.unwrap(function), "__code__"
         ):
+            if hasattr(runtime.handler.get(), "builder"):
+                raise CannotTraceError(
+                    "a model is defined inside a model", "Define it outside, with arguments."
+                )
             raise ModelError(
                 f"soga.model needs a plain function, but got {function!r}",
                 "Put `@soga.model` directly above `def`, and other decorators above it.",

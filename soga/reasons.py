@@ -30,7 +30,7 @@ class Reason(Enum):
     LONG_TAIL = "a long tail or a rare outcome leaves a standard deviation unsure, by {}"
     EVIDENCE = "the log evidence is unsure, by {}"
     BRANCHES = "solved for each outcome apart, and mixed draws of those"
-    SIMULATED = "simulated as plain Python"
+    SIMULATED = "simulated as plain Python, which may miss outcomes rarer than {}"
     SAMPLED = "sampled under these observations"
 
 

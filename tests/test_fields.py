@@ -146,3 +146,15 @@ def test_ordered_probit_agrees_with_a_grid(spelling):
     assert "over 2 unknowns" in post.method
     assert post["cuts"].mean() == pytest.approx(true, abs=0.01)
     assert post.log_evidence == pytest.approx(np.log(density.sum() * (3 / 299) ** 2), abs=0.1)
+
+
+def test_a_vector_is_observed_by_its_precision_about_a_random_mean():
+    @soga.model
+    def m(y):
+        mean = gauss(0, 1, size=2)
+        observe(soga.multivariate_gauss(mean, precision=precision) == y)
+        return mean
+
+    precision, y = np.array([[2.0, -1], [-1, 2]]), np.array([1.0, 2])
+    true = np.linalg.solve(precision + np.eye(2), precision @ y)
+    assert m.posterior(y)["mean"].mean() == pytest.approx(true)

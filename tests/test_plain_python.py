@@ -349,3 +349,63 @@ def test_calibration_names_how_a_model_is_off(world, fault):
         return assert_calibrated(model, simulated())
     with pytest.raises(AssertionError, match=f"`level` is {fault}"):
         assert_calibrated(model, simulated(**world))
+
+
+@pytest.mark.parametrize(
+    ("body", "mean"),
+    [
+        ("d = permutation('Axyz')\nany(d.pop() == 'A' for _ in range(4))\nreturn len(d)", 1.5),
+        (
+            "s = []\nany(map(lambda i: s.append(i) or bernoulli(0.5), range(3)))\nreturn len(s)",
+            1.75,
+        ),
+        ("d = [1, 2, 3]\nnext(d.pop() for _ in range(3))\nreturn len(d) + bernoulli(0.5)", 2.5),
+        ("k = 1\nitems = (k * i for i in [1, 2])\nk = randint(2, 4)\nreturn sum(items)", 9),
+        ("return str(2 ** randint(1, 100))[0] == '1'", 0.3),
+        ("x = bernoulli(0.5, size=3) * 2\nreturn x[x > 0].sum()", 3),
+    ],
+)
+def test_laziness_long_integers_and_masks_mean_what_they_do_in_python(body, mean):
+    assert only(answer(body)).mean() == exactly(mean)
+
+
+def test_an_inner_model_sees_what_the_outer_one_has_changed():
+    world = {"clue": 0}
+
+    @soga.model
+    def guess():
+        y = soga.randint(1, 4)
+        observe(y > world["clue"])
+        return y
+
+    @soga.model
+    def outer():
+        world["clue"] = soga.randint(1, 3)
+        return guess.posterior()["y"].mean()
+
+    assert only(outer.posterior()).pmf([3, 3.5, 4]) == exactly([1 / 3] * 3)
+
+
+def test_a_fixed_inner_posterior_passes_on_its_error_and_its_samples_warn():
+    inner = program(f"shared = {BIRTHDAYS} < 23\nreturn shared")
+    post = answer("return bernoulli(inner.posterior()['shared'].mean())", inner=inner)
+    assert not post.exact
+    assert post.error > 0.01
+    with pytest.warns(soga.SogaWarning, match="`sample` is drawn once"):
+        answer("return coin.posterior().sample(1)['c'][0]", coin=program("c = bernoulli(0.5)"))
+
+
+def test_a_rare_cause_that_explains_the_data_is_found():
+    post = answer(
+        "gifted = bernoulli(1e-6)\nlen({randint(1, 365) for _ in range(5)})\n"
+        "observe(binomial(20, 0.9 if gifted else 0.5) == 20)\nreturn gifted"
+    )
+    assert_chance(only(post), special.expit(math.log(1e-6) + 20 * math.log(1.8)))
+
+
+def test_a_random_loop_under_conditions_is_simulated_and_not_sampled():
+    post = answer(
+        "t, times = 0, []\nwhile (t := t + exponential(1)) < 2:\n  times.append(t)\n"
+        "observe(len(times) == 2)\nreturn times[0]"
+    )
+    assert_near(only(post), 2 / 3, 2 / 18**0.5)

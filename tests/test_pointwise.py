@@ -242,6 +242,12 @@ def test_a_prior_exports_its_predictions():
     assert np.array_equal(found.observed_data["y"], Y)
 
 
+def test_a_prior_predicts_outcomes_that_are_not_known_yet():
+    model = program("m = gauss(0, 3)\nobserve(gauss(m, 4, size=5) == y)", y=[None] * 5)
+    drawn = model.prior().to_arviz(observations=True).prior_predictive["y"]
+    assert (drawn.shape[2], float(drawn.std())) == pytest.approx((5, 5), abs=0.3)
+
+
 def test_a_prior_says_that_it_drops_an_ordering():
     body = (
         "a, b = gauss(0, 1), gauss(0, 1)\nobserve(a < b)\nobserve(gauss(b - a, 1) == 2)\nreturn a"

@@ -211,3 +211,58 @@ def test_a_scripts_own_model_predicts_in_a_worker(tmp_path):
     )
     printed = subprocess.check_output([sys.executable, script], text=True)
     assert list(map(float, printed.split())) == pytest.approx([2, 6])
+
+
+def test_a_walk_with_a_random_scale_goes_on_from_its_last_state():
+    @soga.model
+    def m(y):
+        q = half_normal(1)
+        observe(gauss(np.cumsum(gauss(0, q, size=len(y))), 1) == y)
+        return q
+
+    y, steps, scales = np.linspace(0, 10, 60).round(), np.arange(1, 62), cells(0, 2, 100)
+    covariances = [q * q * np.minimum.outer(steps, steps) + np.eye(61) for q in scales]
+    logs = [stats.multivariate_normal(cov=own[:60, :60]).logpdf(y) for own in covariances]
+    means, deviations = np.hstack([conditional(own, y) for own in covariances])
+    weights = special.softmax(logs - scales**2 / 2)
+    mean, square = weights @ means, weights @ (means**2 + deviations**2)
+    forecast = m.posterior(y).predict(np.append(y, np.nan))["y"][-1]
+    assert_near(forecast, mean, (square - mean**2) ** 0.5)
+
+
+def test_a_field_with_a_random_scale_is_kept_though_each_item_has_one_row():
+    @soga.model
+    def m(y):
+        field = multivariate_gauss(np.zeros(3), precision=gamma(5, 5) * (np.eye(3) - 0.3))
+        observe(gauss(field, 0.1) == y)
+        return field
+
+    post = m.posterior(y := [2.0, np.nan, 3.0])
+    assert_near(post.predict(y)["field"], post["field"].mean(), post["field"].std())
+
+
+def test_a_draw_that_no_data_inform_follows_its_new_inputs():
+    @soga.model
+    def m(y, x):
+        slope = gauss(0, 1)
+        observe(gauss(slope, 1) == y)
+        return {"later": gauss(slope * x, 1)}
+
+    assert_near(m.posterior(4, 1).predict(None, 10)["later"], 20, 51**0.5)
+
+
+@pytest.mark.parametrize(
+    ("mean", "cause"),
+    [
+        ("gauss(0, 1) * (x - x.mean())", "`mean` gives another result"),
+        ("gauss(0, 1) * stats.zscore(x)", "`zscore` gives another result"),
+        ("gauss(0, 1, size=len(set(x)))[x - x[0]]", "drew 3 values in the fit, and now draws 2"),
+    ],
+)
+def test_new_rows_that_are_scaled_or_matched_anew_warn(mean, cause):
+    text = f"def m(x, y):\n  observe(gauss({mean}, 1) == y)"
+    x, y = np.repeat([0, 1, 2], 2), np.arange(6.0)
+    post = soga.from_source(text, {"stats": stats}).posterior(x, y)
+    post.predict(x, y)
+    with pytest.warns(soga.SogaWarning, match=cause):
+        post.predict(x[2:], y[2:])

@@ -100,7 +100,9 @@ def test_what_has_no_meaning_is_refused(pair, towns):
 
 def test_equality_and_hashing_go_by_identity(pair):
     a, b = pair["a"], pair["b"]
-    assert (a == a, a == b, a != b, np.float64(1) == a, a == np.ones(2)) == (1, 0, 1, 0, 0)
+    assert (a == a, a == b, a != b) == (1, 0, 1)
+    with pytest.warns(soga.SogaWarning, match="pmf"):
+        assert (np.float64(1) == a, a == np.ones(2)) == (0, 0)
     assert {a: 1, b: 2}[b] == 2
 
 

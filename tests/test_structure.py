@@ -213,3 +213,15 @@ def test_a_complete_graph_of_sixty_digits_is_refused_promptly():
 
     with pytest.raises(soga.LimitError):
         model.posterior()
+
+
+def test_two_sums_over_the_same_steps_agree():
+    @soga.model
+    def m(y):
+        steps = soga.gauss(0, soga.half_normal(1), size=len(y))
+        soga.observe(soga.gauss(np.cumsum(steps), 0.001) == y)
+        return {"last": np.cumsum(np.append(steps, 1.0))[-1]}
+
+    post = m.posterior(np.linspace(0.5, 30, 60))
+    assert "Gaussian elimination" in post.method
+    assert_near(post["last"], 31, 0.001)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,6 +17,8 @@ _SAME_SCALE = 2.5
 """Densities and probabilities share a scale while their tallest are within this factor."""
 _UNNAMED = re.compile(r"_child\d+|_nolegend_")
 _MAX_TICKS, _LEVEL_LETTERS = 120, 45
+_rooms: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
+"""For axes with a legend, the height that was made for it."""
 
 
 def pyplot() -> Any:
@@ -50,7 +53,8 @@ def finish(ax: Any, x: str, y: str, top: float | None = None) -> Any:
         )
         for entry, handle in zip(legend.get_texts(), handles, strict=True):
             entry.set(text=handle.get_label(), parse_math=False)
-        _make_room(ax, legend, ax.dataLim.y1 if top is None else top)
+        if top is not None or ax.dataLim.y1 != _rooms.get(ax):
+            _make_room(ax, legend, ax.dataLim.y1 if top is None else top)
     return ax
 
 
@@ -61,7 +65,9 @@ def _make_room(ax: Any, legend: Any, top: float) -> None:
     low, high, top = scale.transform(np.array([*ax.get_ylim(), top]))
     needed = max(high, low + (top - low) / (1 - share))
     if low < high and np.isfinite(needed):
-        ax.set_ylim(top=scale.inverted().transform(np.array([needed]))[0], auto=None)
+        _rooms[ax] = float(scale.inverted().transform(np.array([needed]))[0])
+        ax.update_datalim([(1, _rooms[ax])], updatex=False)  # It then outlasts a user's own plots.
+        ax.set_ylim(top=_rooms[ax], auto=None)
 
 
 def whole_ticks(axis: Any, ticks: Any) -> None:

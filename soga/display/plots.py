@@ -260,10 +260,13 @@ def _band(
     for column in range(middle.shape[1]):
         name = label or f"median and {100 * confidence:g}% interval"
         name = name if middle.shape[1] == 1 else f"{label or 'column'} {column}"
+        at = places
+        if x is None and not joined:
+            at = places + 0.5 * ((column + 0.5) / middle.shape[1] - 0.5)
         (line,) = ax.plot(
-            places, middle[:, column], "-" if joined else "o", color=color, label=name, gid=CURVE
+            at, middle[:, column], "-" if joined else "o", color=color, label=name, gid=CURVE
         )
-        ends = places, low[:, column], high[:, column]
+        ends = at, low[:, column], high[:, column]
         if joined:
             ax.fill_between(*ends, color=line.get_color(), alpha=0.25, linewidth=0)
         else:

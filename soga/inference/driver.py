@@ -19,7 +19,7 @@ from soga.errors import (
     warn,
 )
 from soga.graph.forms import variables_of
-from soga.inference import answers
+from soga.inference import answers, nesting
 from soga.inference.budget import Advance
 from soga.inference.environment import roomy
 from soga.inference.memory import Memory
@@ -194,6 +194,9 @@ def solved(
 
 def _reported(answer: Answer, options: Options, site: Site) -> Posterior:
     solution = answer.solution
+    if errors := nesting.current().errors:  # Of the posteriors that the model has read.
+        solution.notes.append(Note(site, Reason.PRIOR))
+        solution.count(max(error or 0.0 for error in errors), Trouble.PRIOR)
     if solution.error > options.tolerance and options.order == "auto":
         warn(_inaccurate(answer, options), AccuracyWarning)
     if solution.outweighed is not None:

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from types import CellType, FunctionType
 from typing import Any
 
 import numpy as np
 
+from soga.errors import is_internal
 from soga.tracer.entry import refuse_random_inputs
+from soga.tracer.python.heap import is_record, read
+from soga.tracer.python.reach import mentioned, reaches
 from soga.tracer.request import Request
 
 WORK = 2000.0
@@ -52,6 +57,34 @@ def _frozen(value: Any) -> Any:
     return type(value), value
 
 
+def _shallow(value: Any) -> Any:
+    """What changes by itself is looked at by itself."""
+    if isinstance(value, tuple | list | dict | set | np.ndarray) or type(value).__hash__ is None:
+        return None
+    return value
+
+
+def _surroundings(function: Any) -> Hashable:
+    """The present contents of the globals and closures that a function may read."""
+    found: list[Hashable] = []
+
+    def note(value: Any) -> bool:
+        if isinstance(value, FunctionType) and not is_internal(value.__code__.co_filename):
+            own = [value.__globals__.get(name) for name in mentioned(value.__code__)]
+        elif isinstance(value, np.ndarray):
+            own = [hash(value.tobytes())]
+        elif isinstance(value, list | dict | set | deque | CellType) or is_record(value):
+            own = read(value)
+            own = [*own, *own.values()] if isinstance(own, dict) else own
+        else:
+            own = list(value) if isinstance(value, tuple) else []
+        found.append(tuple(map(_shallow, own)))
+        return False
+
+    reaches([function], note)
+    return tuple(found)
+
+
 def once(request: Request, infer: Callable[[], Any]) -> Any:
     """`infer()`, unless this very call was made earlier inside the same inference."""
     refuse_random_inputs(request)
@@ -67,6 +100,7 @@ def once(request: Request, infer: Callable[[], Any]) -> Any:
             request.options,
             request.observes,
             _frozen([request.args, request.kwargs]),
+            _surroundings(request.function),
         )
     except TypeError:
         key = None

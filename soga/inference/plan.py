@@ -24,10 +24,10 @@ from soga.graph.forms import INF, leaves
 from soga.graph.nodes import Floor, Graph, Kind, Node, Observe, Require, Test, Weigh
 from soga.inference.exact.elimination import roles
 from soga.inference.exact.elimination.roles import Roles, Strategy
-from soga.inference.importance.quadrature.search import MAX_ADAPTED
+from soga.inference.importance.quadrature.search import FEW_UNKNOWNS, MAX_ADAPTED
 from soga.rewrites import pipeline, rows
 
-FEW_UNKNOWNS, FEW_SCALES = 12, 3
+FEW_SCALES = 3
 _EVENTS_PER_UNKNOWN, _MANY_EVENTS = 7, 50
 """With fewer for each Gaussian unknown, propagation misjudges the scales that they share."""
 _JUMP = 3

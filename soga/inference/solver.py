@@ -14,6 +14,7 @@ from soga.errors import LimitError, ModelError, Site, SogaError, ZeroEvidenceErr
 from soga.graph.dataflow import independent_parts
 from soga.graph.loops import Scan
 from soga.graph.nodes import (
+    Abandon,
     Apply,
     ApplyVector,
     Draw,
@@ -34,8 +35,9 @@ from soga.inference.node_by_node import Context
 from soga.inference.solution import Answer, Solution, Trouble, together
 from soga.mixtures.part import Origin
 from soga.reasons import Reason
-from soga.rewrites import pipeline
+from soga.rewrites import pipeline, rows
 from soga.semantics.run import OutOfWork
+from soga.tracer.values.symbolic import UnjoinableError
 
 _EXACT_WORK, _EXACT_WORK_PER_NODE = 2e4, 400
 """The paper's pass gets this much to finish exactly. Past it, elimination is the quicker."""
@@ -79,6 +81,12 @@ def _is_wide(graph: Graph) -> bool:
     )
 
 
+def _is_a_process(graph: Graph) -> bool:
+    """Whether it is a random loop with no density to follow. Plain runs suit that best."""
+    has_density = any(type(node) is Weigh or rows.is_measurement(node) for node in graph.nodes)
+    return not has_density and any(type(node) is Abandon for node in graph.nodes)
+
+
 class Solver:
     def __init__(self, context: Context, chosen: frozenset[str]) -> None:
         self.context, self.chosen = context, chosen
@@ -94,7 +102,7 @@ class Solver:
             if (found := self._sampled_on_request(priors.watching(part))) is not None:
                 solutions.append(self._audited(part, found))
             elif (found := closed_form.solve(part)) is not None:
-                solutions.append(found)
+                solutions.append(self._audited(part, found))
             elif _looks_inexact(part) or _is_wide(part) or not _has_pass(part):
                 solutions.append(self._part(part))
             else:
@@ -143,6 +151,9 @@ class Solver:
     def _by_plan(self, graph: Graph, dense: Graph, exact: Solution | None) -> Solution | None:
         """`exact` has the true moments, if those are known."""
         own = plan.chosen(dense, self.chosen)
+        if own.method is plan.Method.SAMPLING and self.context.options.is_hasty:
+            if _is_a_process(dense):
+                raise UnjoinableError("the sampler is slow on a random loop", "Bound its turns.")
         if (switch := branches.switch(graph, own)) is not None:
             return branches.solved(graph, switch, self._answer)
         try:

@@ -70,6 +70,9 @@ def _variable(line: Line, logs: Array | None, replicas: Array | None, is_whole: 
     data, shape, places = line.data, line.rows.shape, None
     vector = () if data is None else data.shape[len(shape) :]
     present: Any = np.ones(line.rows.size, bool)
+    if data is not None and replicas is not None and np.isnan(data).all():  # Before any were seen.
+        replicas = replicas.T.reshape(-1, *data.shape or (1,))
+        return Variable(data_name(line.site), None, None, replicas)
     if data is not None:
         present = ~np.isnan(data).reshape(line.rows.size, -1).all(axis=1)
         places = None if present.all() else np.flatnonzero(present)

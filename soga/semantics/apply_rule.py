@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from soga.errors import ModelError
+from soga.errors import CannotTraceError, ModelError
 from soga.graph import nodes
 from soga.graph.forms import Array, Call, Form, evaluate, leaves, snapped
 from soga.graph.nodes import Kind
@@ -103,7 +103,7 @@ def _finite(run: Run, node: nodes.Node, block: Block, name: str) -> Block:
             f"`{name}` is undefined or infinite for values that its argument can take",
             "Bound the argument with `min` and `max`, or test it with `if` first.",
         )
-    raise ModelError(
+    raise (CannotTraceError if limit == 2.0**53 else ModelError)(
         f"`{name}` reaches {np.abs(value[bad]).max():.3g}, which is too large to be exact",
         "Rescale the model, or work with logarithms.",
     )

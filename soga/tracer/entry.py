@@ -137,7 +137,7 @@ def _trace(
             if again:
                 graph.results = _run_again(tracer, again, replayed)
             elif rows:
-                lines = tracer.rows.lines(present_only=True)
+                lines = tracer.rows.lines(present_only=request.observes)
         if tracer.lost is not None:
             raise tracer.lost
     except PathEnded:
@@ -178,6 +178,7 @@ def _run_again(tracer: Tracer, request: Request, replayed: bool) -> dict[str, Re
     tracer.rows, tracer.ignores_observations = ObservedRows(tracer), True
     tracer.warnings, tracer.missing, graph = {}, [], tracer.builder.graph
     known, found = len(graph.kinds), _run(tracer, request, replayed)
+    tracer.places.check_counts()
     for line in tracer.rows.lines(present_only=False):
         if line.replicas is not None and _draws_anew(graph, line.replicas, known):
             name = naming.data_name(line.site)

@@ -201,7 +201,7 @@ class Tracer(Handler, ABC):
         self.warn(
             "sampling",
             f"`{name}` is drawn once, while the model is read, and is a constant from then on\n"
-            "Draw with soga's functions, such as `gauss` or `draw(frozen)`.",
+            "Draw with soga's functions, such as `gauss`, `choice`, `permutation` or `draw`.",
         )
 
     def is_users(self, function: FunctionType) -> bool:

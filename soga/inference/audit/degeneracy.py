@@ -26,6 +26,14 @@ class NoPosteriorError(ModelError):
     """The density has no finite integral."""
 
 
+def undetermined(draws: list[Any]) -> ModelError:
+    return NoPosteriorError(
+        "the data leave this flat prior undetermined, so there is no posterior",
+        "Give it bounds or a proper prior, or observe something that pins it down.",
+        draws[0].site,
+    )
+
+
 def _is_density(node: Node) -> bool:
     family = getattr(node, "family", None)
     return type(node) is Weigh and family is not LOG_WEIGHT and isinstance(family, Continuous)

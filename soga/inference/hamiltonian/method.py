@@ -9,13 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from soga.density.lowering.compiler import Settings
+from soga.graph.dataflow import definitions
 from soga.graph.forms import Array
-from soga.graph.nodes import Graph, Kind, Observe, Require, Weigh
+from soga.graph.nodes import Draw, Graph, Kind, Node, Observe, Require, Weigh
 from soga.inference.audit import degeneracy
+from soga.inference.audit.degeneracy import undetermined
 from soga.inference.budget import Budget
 from soga.inference.density import Density, densities_differ, without_penalties
 from soga.inference.exact.elimination.roles import Roles
-from soga.inference.hamiltonian import evidence
+from soga.inference.hamiltonian import evidence, jumps
+from soga.inference.hamiltonian.chains import State
 from soga.inference.hamiltonian.diagnostics import are_apart
 from soga.inference.hamiltonian.mirrors import Mirrors
 from soga.inference.hamiltonian.results import Results
@@ -34,6 +37,7 @@ _MAX_RESOLUTION, _CUT_OFF = 8, 1e-3
 _WARM_UP_WORK, _EVIDENCE_WORK = 0.2, 0.15
 """As shares: of the work that is allowed, and of that which was done."""
 _LEAST_EVIDENCE_WORK = 1e5
+_MAX_FLAT, _FAR_OUT = 100, 1e9
 _FAR_DOWN = -12.0
 """A scale that has vanished has a coordinate below this."""
 
@@ -85,6 +89,11 @@ class Sampling:
 
     def solved(self) -> Solution:
         (sampler, target, results), budget = self._warmed_up(), self.budget
+        defined = definitions(self.roles.nodes)
+        draws_of = [defined.get(variable) for variable in self.roles.outer]
+        _check_flat_priors(target, draws_of, sampler.state)
+        kinds = [draw and (draw.site, getattr(draw, "family", None)) for draw in draws_of]
+        sampler.state, sampler.gaps = jumps.found(target, kinds, sampler.state)
         mirrors = Mirrors(target, self.roles.nodes, self.roles.outer)
         run = Run(sampler, mirrors, results, target.plain, budget)
         draws = run.finished()
@@ -159,6 +168,18 @@ def _may_warm_on(graph: Graph, sampler: Sampler, target: Target, budget: Budget)
     if sampler.state.points.min() < _FAR_DOWN:
         degeneracy.noise_check(graph, target.compiler)(target.inputs(sampler.state.points))
     return budget.spent < _WARM_UP_WORK * budget.allowed
+
+
+def _check_flat_priors(target: Target, draws: list[Node | None], state: State) -> None:
+    """Raise if the density is as high far out along one flat prior, or along all together."""
+    rows = [row for row, draw in enumerate(draws) if isinstance(draw, Draw) and draw.is_improper]
+    if not 0 < len(rows) <= _MAX_FLAT:
+        return
+    mean = state.points.mean(axis=1, keepdims=True)
+    axes = np.equal.outer(np.arange(len(draws)), rows) * mean
+    far = target(state.points[:, :1] + _FAR_OUT * np.column_stack([axes, axes.sum(axis=1)]))
+    if (is_endless := far.is_valid & (far.logs > state.logs[0] - 1) & (far.logs < 1e29)).any():
+        raise undetermined([draws[rows[is_endless.argmax() % len(rows)]]])
 
 
 def _cloud(graph: Graph, variables: list[int], values: Array, repeats: float) -> Cloud:

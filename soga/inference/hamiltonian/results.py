@@ -10,11 +10,11 @@ from soga.graph.forms import Array
 from soga.graph.nodes import Graph, improper_draws
 from soga.inference import results
 from soga.inference.audit import moments
+from soga.inference.audit.degeneracy import undetermined
 from soga.inference.budget import Budget
 from soga.inference.density import Density, Extras
 from soga.inference.exact.elimination.roles import Roles
 from soga.inference.hamiltonian.target import Target
-from soga.inference.importance.problem import undetermined
 from soga.inference.importance.quadrature.fit import NothingFound
 
 _RUNAWAY = 1e30

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from soga.graph.forms import Array
-from soga.inference.hamiltonian import metric
+from soga.inference.hamiltonian import jumps, metric
 from soga.inference.hamiltonian.chains import Move, State, moved
 
 _RADII = (1.0, 0.3, 0.1, 0.02, 3e-3, 1e-4, 1e-6)
@@ -111,6 +111,7 @@ class Sampler:
         self._acceptance, self._age = _ACCEPTANCE, 0
         self.centre = self.state.points[:, :1]
         """The mean of the draws that the metric was learnt from."""
+        self.gaps: Callable[[], jumps.Gaps] = list
         self.has_lone_mode = False
         """Whether only one of all starts found the highest mode. Others may then be higher."""
 
@@ -218,7 +219,8 @@ class Sampler:
         state = self.target(self.target.recentred(sample))
         if state.is_valid.all():
             self.state = state.chosen(slice(count))
-        points, slopes = (own.reshape(dimension, -1, count) for own in (state.points, state.slopes))
+        within = jumps.closed(state.points, self.gaps())
+        points, slopes = (own.reshape(dimension, -1, count) for own in (within, state.slopes))
         # Chains that keep apart, as in several modes, say nothing of the scale within one.
         ratios = points.mean(axis=1).var(axis=1) / points.var(axis=1).mean(axis=1)
         weight = min(1.0, 2 / math.sqrt(np.nanmax(ratios, initial=1e-9)))
@@ -230,8 +232,10 @@ class Sampler:
 
     def run(self, moves: int) -> Round:
         """The step size follows the chains' mean acceptance, ever more slowly."""
-        made = []
+        made, gaps = [], self.gaps()
         for _ in range(moves):
+            if gaps:
+                self.state = jumps.jumped(self.target, self.state, gaps, self.generator)
             steps = max(round(self.steps * self.generator.uniform(0.6, 1.4)), 1)
             made.append(self._move(self.jittered(self.size), steps))
             self._age += 1

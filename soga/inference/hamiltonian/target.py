@@ -103,6 +103,10 @@ class Target:
         (logs,), (distances,), _ = self._gradient(self._uncentred(plain))
         return np.where(distances == 0, logs, -np.inf)
 
+    def plain_slopes(self, plain: Array) -> Array:
+        self._spend(self.overhead + self.cost * plain.shape[1])
+        return self._gradient(self._uncentred(plain))[2][: self.dimension]
+
     def recentred(self, points: Array) -> Array:
         """Learn the centring from some draws. Gives them in the new coordinates.
 

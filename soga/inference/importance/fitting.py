@@ -10,8 +10,9 @@ from soga.decompositions import principal_axes
 from soga.density.builder import TooDenseError
 from soga.graph.forms import Array
 from soga.inference.audit import degeneracy
+from soga.inference.audit.degeneracy import undetermined
 from soga.inference.density import Density, Extras
-from soga.inference.importance.problem import Problem, undetermined
+from soga.inference.importance.problem import Problem
 from soga.inference.importance.quadrature import nodes, proposal, scouts, search
 from soga.inference.importance.quadrature.fit import Fit, NothingFound, true_density
 from soga.inference.memory import PROBES, Memory

@@ -10,6 +10,7 @@ import numpy as np
 from soga.density.builder import TooDenseError
 from soga.graph.nodes import Kind, Node, Observe, Weigh
 from soga.inference import results
+from soga.inference.audit.degeneracy import undetermined
 from soga.inference.density import without_penalties
 from soga.inference.importance.fitting import (
     fitted,
@@ -19,11 +20,11 @@ from soga.inference.importance.fitting import (
     runs_away,
     scouts_of,
 )
-from soga.inference.importance.problem import Problem, undetermined
+from soga.inference.importance.problem import Problem
+from soga.inference.importance.quadrature.search import FEW_UNKNOWNS
 from soga.inference.importance.quadrature.tails import MAX_SEARCHED
 from soga.inference.importance.storing import should_weigh, stored, weighed
 from soga.inference.memory import Memory
-from soga.inference.plan import FEW_UNKNOWNS
 from soga.inference.results import Sort
 from soga.inference.solution import Solution, Trouble
 from soga.reasons import Note, Reason

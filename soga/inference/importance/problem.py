@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from soga.density.lowering.compiler import Settings
-from soga.errors import ModelError
 from soga.graph.forms import Array, Form
 from soga.graph.nodes import Graph, Kind, Require, improper_draws
 from soga.inference import results
 from soga.inference.audit import moments
+from soga.inference.audit.degeneracy import undetermined
 from soga.inference.audit.field import Field
 from soga.inference.budget import Budget
 from soga.inference.density import Density, Extras, Inner, densities_differ
@@ -101,11 +100,3 @@ class Problem:
         self.integration_error = max(self.integration_error, found.error)
         self.evidence_error = max(self.evidence_error, found.evidence_error)
         return found
-
-
-def undetermined(draws: list[Any]) -> ModelError:
-    return ModelError(
-        "the data leave this flat prior undetermined, so there is no posterior",
-        "Give it bounds or a proper prior, or observe something that pins it down.",
-        draws[0].site,
-    )

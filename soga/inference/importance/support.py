@@ -9,10 +9,12 @@ import numpy as np
 from soga.density.lowering.kernels import NoDensity
 from soga.graph.forms import Array
 from soga.graph.nodes import Kind
+from soga.inference.audit.degeneracy import undetermined
 from soga.inference.audit.field import Field
 from soga.inference.density import Inner
-from soga.inference.importance.problem import Problem, undetermined
+from soga.inference.importance.problem import Problem
 from soga.inference.importance.quadrature import check, nodes
+from soga.inference.importance.quadrature.fit import NothingFound
 from soga.inference.importance.quadrature.weighing import Nodes
 from soga.inference.results import Sort
 from soga.inference.solution import distance
@@ -131,7 +133,9 @@ def support_of(problem: Problem, found: Nodes | None) -> Support:
         )
         targets, features = features @ found.weights, features[:, own]
         inner = full.inner(points[:, own])
-        if (failed := inner.logs == -np.inf).any() and not failed.all():
+        if (failed := inner.logs == -np.inf).all():
+            raise NothingFound  # What the results added has broken the elimination.
+        if failed.any():
             own, features = own[~failed], features[:, ~failed]
             inner = full.inner(points[:, own])
         start = found.weights[own]

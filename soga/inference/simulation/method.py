@@ -213,7 +213,7 @@ class Simulation:
         return self._answer(found, columns)
 
     def sampled(self) -> Answer:
-        self._run.is_listing = False
+        self._run.is_listing, self._run.choose = False, self._run.favouring_the_rare
         found: Answer = self._whole(self._sampled)
         return found
 
@@ -267,7 +267,7 @@ class Simulation:
             dict.fromkeys(range(len(errors)), columns.roughly(run.has_continuous)),
             columns.log_total - math.log(count),
             f"plain Python, simulated {count:,} times",
-            [Note(site, Reason.SIMULATED)],
+            [Note(site, Reason.SIMULATED, f"{3 / columns.effective:.1g}")],
             float(errors.max(initial=0.0)),
             errors=dict(enumerate(errors.tolist())),
             evidence_error=SIGMAS * math.sqrt(max(1 / columns.effective - 1 / count, 0.0)),
@@ -289,11 +289,7 @@ class Simulation:
             raise error.at(self.site) from None
 
     def _answer(self, found: Solution, columns: Columns) -> Answer:
-        """With the errors of the posteriors that the model has read."""
-        errors = [prior.error for prior in self._caller.priors] + nesting.current().errors
-        if any(error != 0 for error in errors):
-            found.notes.append(Note(self.site, Reason.PRIOR))
-            found.count(max(error or 0.0 for error in errors), Trouble.PRIOR)
+        nesting.current().errors += [own.error for own in self._caller.priors if own.error != 0]
         return Answer(found, columns.results)
 
     def _unpassed(self, is_wanted: Callable[[Any, int], bool]) -> Any:

@@ -26,6 +26,9 @@ _TAIL_DEPTH, _MAX_OUTCOMES, _MAX_ITEMS = 40.0, 4096, 64
 _MAX_KEPT, _BATCH = 512, 512
 """So many tables, and batches of continuous draws, are kept for their parameters to recur."""
 
+_FEW, _RARE, _FAVOUR, _MAX_FAVOURED = 8, 2e-3, 0.05, 4
+"""Among so few outcomes, one so rare gets about this share of the runs, so often in a run."""
+
 _CHOICE = choice.__code__
 _NUMBERS = frozenset([float, int, np.float64])
 
@@ -62,15 +65,28 @@ class Run(Handler):
         self._counts: list[tuple[int, Table]] = []
         self._batches: dict[Hashable, list[float]] = {}
         self._is_inside = self._gives_laws = False
+        self._favoured = 0
 
     def begin(self) -> None:
         self.log_weight, self.chance, self.densities = 0.0, 1.0, 0
         self._is_inside = self._gives_laws = False
-        self.steps += 1
+        self.steps, self._favoured = self.steps + 1, 0
 
     def _at_random(self, table: Table) -> int:
         cumulative = table.cumulative
         return bisect(cumulative, self._uniform() * cumulative[-1], 0, len(cumulative) - 1)
+
+    def favouring_the_rare(self, table: Table) -> int:
+        """The data may call for a rare outcome. So it gets more runs, each of less weight."""
+        chances = table.chances
+        if len(chances) > _FEW or self._favoured == _MAX_FAVOURED or min(chances) > _RARE:
+            return self._at_random(table)
+        if (shares := [max(own, _FAVOUR) * (own > 0) for own in chances]) == list(chances):
+            return self._at_random(table)
+        self._favoured += 1
+        place = self._at_random(table._replace(cumulative=(sums := list(accumulate(shares)))))
+        self.log_weight += math.log(chances[place] / shares[place] * sums[-1])
+        return place
 
     def _outcome(self, table: Table) -> int:
         place = self.choose(table)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dis
-import operator
 from array import array
 from collections import deque
 from collections.abc import Iterator
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from soga.errors import is_internal
-from soga.tracer.python.heap import is_record, reachable, read, write
+from soga.tracer.python.heap import is_record, is_unchanged, reachable, read, write
 from soga.tracer.python.reach import is_library, is_users_class, reaches
 
 _ABSENT = object()
@@ -47,16 +46,9 @@ def _put_back(target: Any, contents: Any) -> None:
 
 
 def _is_unchanged(target: Any, contents: Any) -> bool:
-    if isinstance(target, np.ndarray | array):
-        return bool(target.tobytes() == contents.tobytes())
-    if isinstance(target, set | bytearray):
-        return bool(target == contents)
-    if _is_table(target):
-        return bool(target.equals(contents))
-    present = read(target)
-    if isinstance(present, dict):
-        present, contents = ([*own, *own.values()] for own in (present, contents))
-    return len(present) == len(contents) and all(map(operator.is_, present, contents))
+    if isinstance(target, array | bytearray):
+        return bytes(target) == bytes(contents)
+    return bool(target.equals(contents)) if _is_table(target) else is_unchanged(target, contents)
 
 
 class State:

@@ -54,7 +54,7 @@ def by_precision(tracer: Tracer, shape: tuple[int, ...], mean: Any, precision: A
         if field.null.size or not np.isfinite(data).all():
             return None
         for residual in objects(mean - data).reshape(-1, field.size):
-            whitened = field.rows @ wrapped(residual.copy())
+            whitened = tracer.operate(np.matmul, field.rows, wrapped(residual.copy()))
             scale = tracer.parameter("sigma", spread, POSITIVE)
             noise = tracer.draw(families.GAUSS, whitened, scale, (), field.size)
             tracer.observe(noise == np.zeros(field.size))

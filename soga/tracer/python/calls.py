@@ -54,6 +54,8 @@ def call(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> An
     if kind is FunctionType:
         filename = function.__code__.co_filename
         if is_internal(filename):
+            if function.__name__ == "sample" and function.__module__.startswith("soga.posterior"):
+                tracer.warn_of_sampling("sample")
             return function(*args, **kwargs)
         if not is_library(filename) or tracer.is_users(function):
             follow = partial(call_users, tracer, function, args, kwargs)

@@ -5,17 +5,19 @@ from __future__ import annotations
 import ast
 import itertools
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 from soga.tracer.python import control, iteration
 from soga.tracer.python.frames import Context, Frame, Run
-from soga.tracer.python.heap import Scope
-from soga.tracer.python.iteration import Generated
+from soga.tracer.python.heap import Scope, is_unchanged, read
+from soga.tracer.python.iteration import Generated, generating
 from soga.tracer.python.syntax import local_names
 from soga.tracer.values import choices
 from soga.tracer.values.arrays import ragged
 from soga.tracer.values.symbolic import UNKNOWN_TEXT, Choice, UnjoinableError, has_random
 
+_SMALL = 100
 _COMPREHENSION = "<comprehension>"
 _CONVERSIONS = {-1: lambda value: value, ord("s"): str, ord("r"): repr, ord("a"): ascii}
 
@@ -128,6 +130,10 @@ def _comprehension(
     element = ast.Tuple([node.key, node.value]) if isinstance(node, ast.DictComp) else node.elt
     value = context.expression(element)
 
+    first_source = set(ast.walk(node.generators[0].iter))
+    read_later = {n.id for n in ast.walk(node) if type(n) is ast.Name and n not in first_source}
+    read_later -= names
+
     def collect(frame: Frame) -> None:
         item, found = frame.tracer.settled(value(frame)), frame.scope[_COMPREHENSION]
         frame.tracer.heap.touch(found)
@@ -142,14 +148,15 @@ def _comprehension(
         step = _repeated(source, first, context.target(generator.target), step)
 
     def run(frame: Frame) -> Any:
-        tracer, nodes = frame.tracer, frame.tracer.builder.graph.nodes
-        found = tracer.heap.born(Generated() if isinstance(node, ast.GeneratorExp) else [])
-        scope, start = Scope({_COMPREHENSION: found}), len(nodes)
-        tracer.frame = Frame(tracer, scope, frame, frame.globals, frame.cells)
-        control.going_on(step(tracer.frame))
+        tracer, is_lazy = frame.tracer, isinstance(node, ast.GeneratorExp)
+        found = tracer.heap.born(Generated() if is_lazy else [])
+        with generating(tracer, found) if is_lazy else nullcontext():
+            scope = tracer.heap.born(Scope({_COMPREHENSION: found}))
+            tracer.frame = Frame(tracer, scope, frame, frame.globals, frame.cells)
+            control.going_on(step(tracer.frame))
         tracer.frame = frame
-        if isinstance(node, ast.GeneratorExp):
-            found.observes = tracer.has_observed(start)
+        if is_lazy:
+            found.is_stale = _staleness(frame.scope, read_later)
         elif not isinstance(node, ast.ListComp):
             keyed = isinstance(node, ast.DictComp)
             keys = _set(found if tracer.is_ragged(found) or not keyed else (k for k, _ in found))
@@ -157,6 +164,17 @@ def _comprehension(
         return found
 
     return run
+
+
+def _staleness(scope: Scope, names: set[str]) -> Callable[[], bool]:
+    """A function that says whether some names have been given other values, or small contents."""
+    values = {name: scope[name] for name in names if name in scope}
+    small = [v for v in values.values() if type(v) in (list, dict, set) and len(v) <= _SMALL]
+    saved = [(value, read(value)) for value in small]
+    return lambda: (
+        any(scope.get(name) is not value for name, value in values.items())
+        or not all(is_unchanged(*pair) for pair in saved)
+    )
 
 
 def _filtered(test: Run, step: Run) -> Run:

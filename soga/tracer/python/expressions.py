@@ -358,7 +358,8 @@ def _call(node: ast.Call, context: Context) -> Run:
         if tracer.places is None:
             return tracer.call(function, args, kwargs)
         with tracer.places.within(node):
-            return tracer.call(function, args, kwargs)
+            tracer.places.called(function, value := tracer.call(function, args, kwargs))
+            return value
 
     def run_on_own_line(frame: Frame) -> Any:
         builder = frame.tracer.builder

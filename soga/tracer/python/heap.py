@@ -6,6 +6,7 @@ aliases behave as in Python, and the state is rolled back before the next arm.
 
 from __future__ import annotations
 
+import operator
 from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
@@ -68,6 +69,18 @@ def read(target: Any) -> Any:
         with suppress(ValueError):
             return {"cell_contents": target.cell_contents}
     return attributes(target)
+
+
+def is_unchanged(target: Any, contents: Any) -> bool:
+    """Whether an object still has the contents that were `read` from it."""
+    if isinstance(target, np.ndarray):
+        return bool(target.tobytes() == contents.tobytes())
+    if isinstance(target, set):
+        return bool(target == contents)
+    present = read(target)
+    if isinstance(present, dict):
+        present, contents = ([*own, *own.values()] for own in (present, contents))
+    return len(present) == len(contents) and all(map(operator.is_, present, contents))
 
 
 def write(target: Any, contents: Any) -> None:

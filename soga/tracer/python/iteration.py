@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from soga.errors import ModelError
 from soga.graph.nodes import Abandon, Kind, kind_of
 from soga.tracer.python import control
+from soga.tracer.python.heap import Scope, is_unchanged
 from soga.tracer.values import conditions
 from soga.tracer.values.symbolic import (
     Choice,
@@ -29,7 +31,9 @@ MAX_FIXED_TURNS = 10_000
 class Generated(list[Any]):
     """The items of a generator expression, which is run to its end at once."""
 
-    observes = spent = False
+    stopping_matters = has_effects = spent = False
+    is_stale: Callable[[], bool] = bool
+    """Whether what it read has changed since."""
 
     def __next__(self) -> Any:
         if not self:
@@ -38,21 +42,45 @@ class Generated(list[Any]):
 
     def again(self) -> Generated:
         items = Generated(self)
-        items.observes = self.observes
+        items.stopping_matters = self.stopping_matters
         return items
+
+    def __contains__(self, item: Any) -> bool:
+        self.check(is_drained=False)
+        return super().__contains__(item)
+
+    def check(self, is_drained: bool) -> None:
+        """Raise unless it made no difference to run it early."""
+        if self.is_stale() or (self.has_effects and not is_drained):
+            raise UnjoinableError(
+                "soga runs a generator to its end at once, and for this one that matters",
+                "Write a `for` loop, or a list comprehension.",
+            )
+
+
+@contextmanager
+def generating(tracer: Tracer, items: Generated) -> Iterator[None]:
+    """Around the making of the items, to see what else that does."""
+    start, snapshot = len(tracer.builder.graph.nodes), tracer.heap.snapshot(Scope())
+    try:
+        yield
+    finally:
+        tracer.heap.release(snapshot)
+    changed = [pair for pair in snapshot.saved.values() if pair[0] is not items]
+    items.has_effects = not all(is_unchanged(*pair) for pair in changed)
+    items.stopping_matters = items.has_effects or tracer.has_observed(start)
 
 
 def drained(tracer: Tracer, iterator: Iterator[Any]) -> Generated:
     """All that an iterator has left."""
-    start, items = len(tracer.builder.graph.nodes), Generated()
-    for item in iterator:
-        tracer.turn()
-        items.append(item)
-    items.observes = tracer.has_observed(start)
+    with generating(tracer, items := Generated()):
+        for item in iterator:
+            tracer.turn()
+            items.append(item)
     return items
 
 
-def use(tracer: Tracer, iterator: Any, wholly: bool = True) -> None:
+def use(tracer: Tracer, iterator: Any, wholly: bool = True, is_drained: bool = False) -> None:
     """Call this before advancing an iterator. No snapshot can turn one back."""
     generated = isinstance(iterator, Generated)
     if iterator.spent if generated else id(iterator) in tracer.advanced:
@@ -61,6 +89,7 @@ def use(tracer: Tracer, iterator: Any, wholly: bool = True) -> None:
             "Put its items in a list, and keep an index into that.",
         )
     if generated:
+        iterator.check(is_drained)
         iterator.spent = wholly
     elif tracer.builder.path.guard is not None:
         tracer.advanced[id(iterator)] = iterator

@@ -39,6 +39,7 @@ _MAKERS = ("copy", "deepcopy", "replace", "sorted", "split", "tolist")
 _STRUCTURAL = (zip, enumerate, reversed, dict, iter, map, id, getattr, hasattr, callable, slice)
 """These only pass their arguments around, whatever they are."""
 _READ_ALL_ITEMS = (set, frozenset, Counter, str, repr, ascii, format)
+_DRAINING = (list, tuple, set, frozenset, dict, Counter, deque, np.fromiter, math.fsum, math.prod)
 _SINGLE = frozenset([Scalar, float, int, bool, np.float64, np.int64])
 _OF_NUMBERS = frozenset(
     [f for f in standard.RULES if f.__module__ == "math"] + [abs, min, max, round, int, float]
@@ -75,6 +76,11 @@ def call(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> An
     effects.check(tracer, function, [*args, *kwargs.values()])
     if tracer.needs_resolving or any(isinstance(a, Iterator) for a in args):
         args = [_opened(tracer, function, argument) for argument in args]
+    if function in (any, all) and args and getattr(args[0], "stopping_matters", False):
+        raise CannotTraceError(
+            f"`{function.__name__}` stops early, but this generator observes or changes something",
+            "Write a `for` loop with `break`, or use a list comprehension.",
+        )
     if isinstance(function, np.ufunc) and len(args) == function.nin + 1:
         args, kwargs = args[:-1], {**kwargs, "out": args[-1]}
     if kwargs.get("out", ABSENT) is None and not rules.has_rule(function) and _is_numpy(function):
@@ -139,10 +145,12 @@ def _is_callback(value: Any) -> bool:
 def _opened(tracer: Tracer, function: Any, argument: Any) -> Any:
     """An argument with its random content in view: an iterator that will be used up, as a list."""
     if isinstance(argument, Iterator) and function is not next:
-        iteration.use(tracer, argument)
+        reads_all = rules.uses_up(function) or getattr(function, "__name__", "") == "extend"
+        is_drained = reads_all or function in _DRAINING or _is_join(function)
+        iteration.use(tracer, argument, is_drained=is_drained)
         if isinstance(argument, Generated):
             return argument.again()
-        if rules.uses_up(function) or getattr(function, "__name__", "") == "extend":
+        if reads_all:
             return iteration.drained(tracer, argument)
     if type(argument) in (list, tuple) and tracer.needs_resolving:
         resolved = [tracer.resolved(item) for item in argument]
@@ -157,11 +165,6 @@ def _call_with_random(
 ) -> Any:
     values = [*args, *kwargs.values()]
     if rules.has_rule(function) and (has_random(values) or function in rules.TAKE_CALLBACKS):
-        if function in (any, all) and getattr(args[0], "observes", False):
-            raise CannotTraceError(
-                f"`{function.__name__}` stops early, but this generator observes",
-                "Write a `for` loop with `break`, or use a list comprehension.",
-            )
         return rules.by_rule(tracer, function, args, kwargs)
     if opaque.is_distribution_method(function):
         return tracer.operate(opaque.as_ufunc(function, tuple(kwargs)), *values)
@@ -211,6 +214,10 @@ def _call_with_random(
     if in_numpy:
         raise watch.lost_store()
     return tracer.natively(watched)
+
+
+def _is_join(function: Any) -> bool:
+    return type(getattr(function, "__self__", None)) is str and function.__name__ == "join"
 
 
 def _is_pandas_isin(function: Any) -> bool:

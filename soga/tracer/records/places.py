@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import ast
+import math
 import sys
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,14 +16,27 @@ import numpy as np
 from soga.distributions.labels import Labels, labels_of, with_labels
 from soga.errors import ModelError, Site, is_internal
 from soga.graph.forms import Array, Form
-from soga.graph.nodes import Assign, Node, Observe
+from soga.graph.nodes import Assign, Kind, Node, Observe
 from soga.graph.reach import SHARED, reached_rows
 from soga.tracer.values import arithmetic
 from soga.tracer.values.arrays import RandomArray, Recipe, objects
-from soga.tracer.values.symbolic import Scalar
+from soga.tracer.values.symbolic import Scalar, has_random
 
 if TYPE_CHECKING:
     from soga.tracer.tracer import Tracer
+
+
+_SUMMARIES = frozenset("mean average median std var min max ptp quantile percentile".split())
+_CODINGS = frozenset("zscore unique factorize get_dummies qcut".split())
+_SUMMARY = (
+    "`{}` gives another result for the new data than it did in the fit\n"
+    "If it scales or codes a predictor, do that outside the model, the same way for both. For "
+    "groups, use `labels=`."
+)
+_FEWER = (
+    "this drew {} values in the fit, and now draws {}, which are taken to be the first of those\n"
+    "For groups, use `labels=`. For a series or a process, give the old rows and then the new."
+)
 
 
 class _Drawing(NamedTuple):
@@ -30,6 +45,18 @@ class _Drawing(NamedTuple):
     labels: Labels | None
     guard: Form | None
     is_inside_observe: bool
+    made: range
+    """The variables that the call added. A recipe adds more when it makes its items."""
+
+    @property
+    def all_made(self) -> Iterator[int]:
+        return chain(self.made, self.value.made if isinstance(self.value, Recipe) else ())
+
+    @property
+    def vector_size(self) -> int:
+        """How many items in a row depend on each other."""
+        axes = getattr(self.value, "vector_axes", 0)
+        return math.prod(self.value.shape[-axes:]) if axes else 1
 
     @property
     def variables(self) -> list[int]:
@@ -60,6 +87,10 @@ class Places:
         """For each line that the second run drew at: "kept", "fresh", or both."""
         self._drawings: dict[Hashable, list[_Drawing]] = {}
         self._turns: Counter[Hashable] | None = None
+        self._sizes: Counter[Hashable] = Counter()
+        self._sites: dict[Hashable, Site] = {}
+        """Of the second run's draws at each place."""
+        self._summaries: dict[Hashable, list[Any]] = {}
         self._is_drawing = False
 
     @contextmanager
@@ -81,34 +112,59 @@ class Places:
                 "soga cannot tell the draws apart in code that it has to replay for each path",
                 "Define the model in a file, a notebook or `soga.from_source`, without `try`.",
             )
-        self._is_drawing = True
+        self._is_drawing, first = True, len(b.kinds)
         try:
             value = draw()
             if self._turns is not None:
                 self._turns[place] += 1
+                self._sizes[place] += _size(value)
+                self._sites[place] = b.site
                 return self._matched(value, self._drawings.get(place, []), self._turns[place] - 1)
         finally:
             self._is_drawing = False
         own = value.operand() if type(value) is RandomArray else value
-        drawing = _Drawing(own, labels_of(value), b.path.guard, self.tracer.observing)
+        made = range(first, len(b.kinds))
+        drawing = _Drawing(own, labels_of(value), b.path.guard, self.tracer.observing, made)
         self._drawings.setdefault(place, []).append(drawing)
         return value
 
+    def called(self, function: Any, value: Any) -> None:
+        """Warn of a summary of the data that differs from the fit's, as a mean to centre on."""
+        name = getattr(function, "__name__", "").removeprefix("nan")
+        is_number = name in _SUMMARIES and isinstance(value, float)
+        if not (is_number or name in _CODINGS) or has_random(value):
+            return
+        known = self._summaries.setdefault(tuple(self._calls), [])
+        own = value if is_number else _fingerprint(value)
+        if self._turns is None:
+            known.append(own)
+        elif known and own not in known:
+            self.tracer.warn(tuple(self._calls), _SUMMARY.format(name))
+
     def start_again(self, rows: dict[Node, Array]) -> None:
         """From here on, draws are taken from the run that has ended, which observed these rows."""
-        nodes = self.tracer.builder.graph.nodes
-        reached, (equal, bounded) = reached_rows(nodes, rows), self._observed(list(rows))
+        graph = self.tracer.builder.graph
+        reached, (equal, bounded) = reached_rows(graph.nodes, rows), self._observed(list(rows))
         for place, drawings in list(self._drawings.items()):
-            variables = [variable for own in drawings for variable in own.variables]
+            noises = [v for own in drawings for v in own.made if graph.kinds[v] is Kind.NOISE]
+            variables = noises + [variable for own in drawings for variable in own.variables]
             is_observed = any(getattr(own.value, "is_observed", False) for own in drawings)
             is_observed |= not equal.isdisjoint(variables)
             is_observed |= drawings[0].is_inside_observe and not bounded.isdisjoint(variables)
-            own_rows = {reached[variable] for variable in variables if variable in reached}
-            # What all the data share is kept, even if they are only one row.
-            is_rowwise = SHARED not in own_rows and len(own_rows) > 1 and drawings[0].labels is None
-            if is_observed or is_rowwise or not variables:
+            made = chain(variables, *[own.all_made for own in drawings])
+            is_informed = any(variable in reached for variable in made)
+            if is_observed or not is_informed or _is_rowwise(drawings, variables, reached):
                 del self._drawings[place]
         self._turns = Counter()
+
+    def check_counts(self) -> None:
+        """Warn of places that drew fewer values than in the fit. They are matched by position."""
+        for place in self._sizes:
+            drawings = self._drawings.get(place, [])
+            old = sum([_size(own.value) for own in drawings if own.labels is None])
+            if 0 < (new := self._sizes[place]) < old:
+                with self.tracer.builder.at(self.tracer.builder.path, self._sites[place]):
+                    self.tracer.warn(place, _FEWER.format(old, new))
 
     def _observed(self, nodes: list[Node]) -> tuple[set[int], set[int]]:
         """The newest variables of the observed equalities, and of the inequalities."""
@@ -148,6 +204,28 @@ class Places:
                     self.tracer.builder, old.guard, [new, items[index]]
                 )
         return with_labels(_like(fresh, items), labels) if shape else items[()]
+
+
+def _size(value: Any) -> int:
+    return math.prod(getattr(value, "shape", ()))
+
+
+def _fingerprint(value: Any) -> str:
+    """Of the names that a coding gives its columns, or else of its values."""
+    parts = value if isinstance(value, tuple) else [getattr(value, "columns", value)]
+    return repr(np.ravel(min(parts, key=np.size)).tolist())
+
+
+def _is_rowwise(drawings: list[_Drawing], variables: list[int], reached: dict[int, int]) -> bool:
+    """Whether each draw affects one row. What all the data share is kept, even for one row."""
+    rows = {reached[variable] for variable in variables if variable in reached}
+    if SHARED in rows or len(rows) < 2 or drawings[0].labels is not None:
+        return False
+    for drawing in drawings:
+        own, size = [reached.get(variable) for variable in drawing.variables], drawing.vector_size
+        if any(len({*own[i : i + size]} - {None}) > 1 for i in range(0, len(own), size)):
+            return False
+    return True
 
 
 def _like(fresh: Any, source: Recipe | Array) -> RandomArray:

@@ -52,15 +52,18 @@ class Recipe:
         self.path, self.site = builder.path, builder.site
         self.depth: int = 1 + max((o.depth for o in operands if isinstance(o, Recipe)), default=0)
         self.done: Array | None = None
+        self.made = range(0)
+        """The variables that making the items added."""
         self.instead: Callable[[], Array] | None = None
         """What gives the items of draws, once one node has observed them without making them."""
 
     def items(self) -> Array:
         if self.done is None:
-            with active().builder.at(self.path, self.site):
+            first = len((builder := active().builder).kinds)
+            with builder.at(self.path, self.site):
                 compute, self.instead = self.instead or self.compute, None
                 self.done = compute()
-            self.depth = 0
+            self.depth, self.made = 0, range(first, len(builder.kinds))
         return self.done
 
     def compute(self) -> Array:

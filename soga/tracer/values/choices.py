@@ -71,6 +71,8 @@ def alternatives(b: Builder, value: Any) -> tuple[Form, Sequence[Any]]:
     if whole and high - low < MAX_RANGE:
         return value.scaled(1.0, -round(low)), range(round(low), round(high) + 1)
     support = _support(b, value)
+    if whole and np.abs(support).max() > 2**53:
+        raise _unlistable("is too large to be exact")
     if len(support) == 1:
         return Form({}), (support.astype(int) if whole else support).tolist()
     nearest = partial(np.searchsorted, (support[1:] + support[:-1]) / 2)

@@ -6,6 +6,7 @@ innovation, which keeps the rows short and the matrix banded.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -39,6 +40,7 @@ Linear = dict[int, Form]
 
 _CONSTANT = -1
 _ONE = Form({}, 1.0)
+_RECIPROCAL, _ROUNDING = Call(np.reciprocal, (Argument(0),)), 1e-14
 _CHAIN = 3
 """A sum that this many further sums are built on, one after another, is a state of a chain."""
 _LONG, _MAX_LONG_ROWS = 96, 8
@@ -86,6 +88,7 @@ class LinearModel:
         self._priors: list[int] = []
         self._rows: dict[int, list[Form]] = {}
         self._known: dict[Hashable, Form] = {}
+        self._trials: dict[int, tuple[float, float]] = {}
         self._node: Node = Node(graph.site, None, NO_OUTPUT, ())
         self._log_jacobian = Form({})
         self._noises: dict[Hashable, Any] = {}
@@ -112,7 +115,25 @@ class LinearModel:
             out = self.graph.variable(Kind.DENSITY if dense else Kind.MIXED)
             self.nodes.append(kind(self._node.site, guard, out, forms, *labels))
             self._known[key] = Form({out: 1.0})
+            trials = list(map(self._trial, forms))
+            if guard is None and kind in (Assign, Product):
+                self._trials[out] = math.prod(v for v, _ in trials), math.prod(s for _, s in trials)
+            elif guard is None and labels == (_RECIPROCAL,):
+                self._trials[out] = (inverse := 1 / (trials[0][0] or 1.0)), abs(inverse)
         return self._known[key]
+
+    def _trial(self, form: Form) -> tuple[float, float]:
+        """A coefficient at arbitrary values of the outer variables, and the size of its terms."""
+        value, size = form.const, abs(form.const)
+        for variable, factor in form.terms.items():
+            own, own_size = self._trials.get(variable) or (1 + math.sin(variable + 1) / 8,) * 2
+            value, size = value + factor * own, size + abs(factor) * own_size
+        return value, size
+
+    def _cancels(self, form: Form) -> bool:
+        """Whether a coefficient is 0 whatever the outer variables are, as `s / s - 1` is."""
+        value, size = self._trial(form)
+        return abs(value) < _ROUNDING * size
 
     def _times(self, value: Linear, factor: Form) -> Linear:
         if len(factor.terms) > 1 and len(value) > 2:
@@ -204,6 +225,7 @@ class LinearModel:
 
         One at the end of its chain, and so not `is_early`, may only replace its own innovation.
         """
+        value = {u: form for u, form in value.items() if not (form.terms and self._cancels(form))}
         own = [v for v in node.forms[0].terms if self._readers[v] == 1 and len(self._value(v)) == 1]
         candidates = [u for v in own for u in self._value(v) if u >= 0 and not self._generations[u]]
         if is_early and not candidates and len(value) > _MAX_TERMS + (_CONSTANT in value):
@@ -221,7 +243,7 @@ class LinearModel:
         rest = {new: _ONE}
         _add(rest, {unknown: form for unknown, form in value.items() if unknown != old}, -1.0)
         if slope.terms:
-            inverse = self._defined(Apply, (slope,), Call(np.reciprocal, (Argument(0),)))
+            inverse = self._defined(Apply, (slope,), _RECIPROCAL)
             log = self._defined(Apply, (slope,), Call(_log_inverse, (Argument(0),)))
         else:
             inverse, log = Form({}, 1 / slope.const), Form({}, -np.log(abs(slope.const)))

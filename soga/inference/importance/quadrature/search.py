@@ -25,8 +25,8 @@ from soga.inference.importance.quadrature.nodes import power_of_two
 
 COSTLY = 4.0
 """Microseconds a point. Above this, thousands of true evaluations would be most of the time."""
-MAX_ADAPTED = 100
-"""In more dimensions than this, no proposal is fitted."""
+FEW_UNKNOWNS, MAX_ADAPTED = 12, 100
+"""In more dimensions than the first, a proposal is hard to fit. Past the second, none is."""
 _DEAR = 30.0
 """Up to this cost of a point, only a posterior with Gaussian tails is interpolated."""
 _LEAST_POINTS = 30
@@ -85,7 +85,7 @@ def fitted(target: Target, budget: Budget, proper: bool) -> Fit:
             else adapted(refitted(fit, points, log_weights + logs), budget)
         )
     if dimension > MAX_ADAPTED or (
-        dimension > 12 and size > count / 5 + 3 and not mixture.means.any() and proper
+        dimension > FEW_UNKNOWNS and size > count / 5 + 3 and not mixture.means.any() and proper
     ):
         if size < count / 50 + 2:
             raise NothingFound
