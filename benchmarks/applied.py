@@ -1,6 +1,9 @@
 """The applied models beside stanli: one call of each, with soga's compiling counted."""
 
+import resource
+
 import numpy as np
+from scipy.special import expit
 
 from benchmarks.comparison import ratio
 from benchmarks.stanli_peer import Contest, cpu_time, sampled
@@ -88,8 +91,25 @@ THIRDS = np.full(3, 1 / 3)
 STARTS = {"regimes": {"pi1": THIRDS, "A": [THIRDS] * 3, "mu": [10, 20, 30], "sigma": [3, 3, 3]}}
 
 
+def groups(group, x, y):
+    return {"N": len(y), "G": group.max() + 1, "group": group + 1, "x": x, "y": y}
+
+
+def grouped(count, rows):
+    rng = np.random.default_rng(0)
+    group, x = np.arange(rows) % count, rng.normal(size=rows)
+    return group, x, rng.binomial(1, expit(rng.normal(-0.5, 0.8, count)[group] + 0.7 * x))
+
+
+GROUPS = {"logistic, 70 groups": (70, 1000), "logistic, 3,000 groups": (3000, 24_000)}
+
+
 def measured(name):
-    model, (arguments, _) = getattr(applied_models, name), applied_models.published(name)
+    if name in GROUPS:
+        name, arguments = "groups", grouped(*GROUPS[name])
+    else:
+        arguments = applied_models.published(name)[0]
+    model = getattr(applied_models, name)
     own, posterior = cpu_time(lambda: model.posterior(*arguments))
     given = globals()[name](*arguments)
     contest = Contest(model, arguments, given, posterior.names, STARTS.get(name))
@@ -97,8 +117,26 @@ def measured(name):
     return shown(other), shown(own), ratio(own, other), f"{posterior.error:.2g}"
 
 
+def exam_alone(times):
+    """With simulated answers of so many times the people: soga's time, and its peak memory."""
+    people, questions = applied_models.published("exam")[0][0].shape
+    rng = np.random.default_rng(0)
+    slopes, levels = rng.lognormal(0, 0.3, questions), rng.normal(size=questions)
+    answers = rng.binomial(1, expit((rng.normal(size=(times * people, 1)) - levels) * slopes))
+    own, posterior = cpu_time(lambda: applied_models.exam.posterior(answers))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    return f"{len(answers):,}", shown(own), f"{peak:.0f} MB", f"{posterior.error:.2g}"
+
+
 def applied(words):
+    def is_wanted(name):
+        return not words or any(word in name for word in words)
+
     heading("model", "stanli", "soga, first call", "ratio", "soga's error")
-    for name in [model.__name__ for model in applied_models.MODELS]:
-        if applied_models.published(name) and (not words or any(word in name for word in words)):
-            row(name, *apart(measured, name))
+    names = [model.__name__ for model in applied_models.MODELS]
+    for name in filter(is_wanted, [*filter(applied_models.published, names), *GROUPS]):
+        row(name, *apart(measured, name))
+    if applied_models.published("exam") and is_wanted("people"):
+        heading("people in the exam", "soga, first call", "peak memory", "soga's error")
+        for times in 1, 10:
+            row(*apart(exam_alone, times))

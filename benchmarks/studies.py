@@ -12,13 +12,17 @@ import time
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
 import soga
 from benchmarks.timing import described, heading, row, shown, time_limit
+from soga.inference import plan, priors
+from soga.inference.audit import branches, field, symmetries
 from soga.testing import calibration
 from soga.testing.studies import study
 
@@ -41,6 +45,21 @@ def quietly(infer):
         warnings.simplefilter("always")
         posterior = infer()
     return posterior, [str(w.message) for w in caught if issubclass(w.category, soga.SogaWarning)]
+
+
+@contextmanager
+def unaudited():
+    """Inference as it would be if each approximation judged itself."""
+    with (
+        patch.object(branches, "switch", return_value=None),
+        patch.object(field, "audited", return_value=(0.0, 0.0)),
+        patch.object(symmetries.Symmetries, "extend", return_value=False),
+        patch.object(plan, "_groups", return_value=None),
+        patch.object(plan, "_has_events_enough", return_value=True),
+        patch.object(priors, "with_earlier_models", side_effect=lambda graph: graph),
+        patch.object(priors, "count_errors"),
+    ):
+        yield
 
 
 def in_batches(own):
@@ -71,10 +90,11 @@ def difference(first, second):
     return max(gaps.values()), max(gaps, key=gaps.get)
 
 
-def judged(seed, number):
+def judged(seed, number, setting=nullcontext):
     own, start = study([seed, number]), time.process_time()
     try:
-        posterior, messages = quietly(partial(own.model.posterior, own.rows))
+        with setting():
+            posterior, messages = quietly(partial(own.model.posterior, own.rows))
     except Exception as error:
         return Verdict(number, FAILED, described(error), time.process_time() - start)
     verdict = partial(Verdict, number, seconds=time.process_time() - start)
@@ -88,7 +108,8 @@ def judged(seed, number):
     (rank,) = calibration.ranks(item, np.asarray(own.truth[name])[place], generator)
     how, infer = second_opinion(own, posterior, number)
     try:
-        other, messages = quietly(infer)
+        with setting() if how == "two batches" else nullcontext():
+            other, messages = quietly(infer)
     except Exception as error:
         return verdict(FAILED, f"{how}: {described(error)}", rank=rank)
     if messages:
@@ -120,12 +141,15 @@ def main():
     parser.add_argument("models", type=int, nargs="?", default=1000)
     parser.add_argument("seed", type=int, nargs="?", help="by default, a fresh one")
     parser.add_argument("--only", type=int, nargs="+", help="judge and show just these models")
+    parser.add_argument("--unaudited", action="store_true", help="show what the audit prevents")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     options, verdicts = parser.parse_args(), []
     seed = random.randrange(10**6) if options.seed is None else options.seed
+    print(f"# seed {seed}", flush=True)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The workers already fill the cores.
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
-        for own in pool.map(partial(judged, seed), options.only or range(options.models)):
+        judge = partial(judged, seed, setting=unaudited if options.unaudited else nullcontext)
+        for own in pool.map(judge, options.only or range(options.models)):
             verdicts.append(own)
             if options.only:
                 print(study([seed, own.number]))

@@ -150,6 +150,15 @@ def exam(answers):
 
 
 @soga.model
+def groups(group, x, y):
+    """A logistic regression with a level for each group."""
+    mu, slope, tau = gauss(0, 2), gauss(0, 2), half_normal(1)
+    a = gauss(mu, tau, size=group.max() + 1)
+    observe(bernoulli(expit(a[group] + slope * x)) == y)
+    return mu, slope, tau, a
+
+
+@soga.model
 def horseshoe(features, y):
     """A logistic regression in which most coefficients are nearly 0."""
     overall, own = half_cauchy(0.1), half_cauchy(1, size=features.shape[1])
